@@ -1,0 +1,22 @@
+"""Statistical atlases of 2D and 3D images by stochastic EM with an anisotropic Langevin sampler."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Each public name is imported on first use, so that `import amala` costs nothing.
+_HOMES = {
+    "InputError": "amala._errors",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'amala' has no attribute {name!r}")
+    return getattr(import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

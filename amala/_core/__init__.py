@@ -1,0 +1,1 @@
+"""Compiled kernels. They release the GIL, take `n_threads`, and give the same bits on any number."""

@@ -1,0 +1,1 @@
+"""Files, physical space, intensity, pre-alignment and export. Knows no statistics."""
