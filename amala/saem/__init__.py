@@ -1,0 +1,1 @@
+"""Stochastic approximation EM: the loop, its step sizes and its truncation."""

@@ -1,0 +1,45 @@
+"""Step sizes of the stochastic approximation."""
+
+from dataclasses import dataclass
+from numbers import Integral
+
+from amala._errors import InputError
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What a model needs to know of the iteration under way."""
+
+    iteration: int  # k, counted from 1
+    step_size: float  # gamma_k
+    burn_in: bool
+    tuning: float  # gain of the sampler's adaptation
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """gamma_k is 1 for k <= n_burn_in, then (k - n_burn_in) ** -decay.
+
+    A decay in (1/2, 1] makes the steps sum to infinity and their squares converge.
+    """
+
+    n_iterations: int
+    n_burn_in: int
+    decay: float = 0.6
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.n_iterations, Integral) or self.n_iterations < 1:
+            raise InputError(f"n_iterations must be a positive integer, not {self.n_iterations!r}")
+        if not isinstance(self.n_burn_in, Integral) or not 0 <= self.n_burn_in <= self.n_iterations:
+            raise InputError(
+                f"n_burn_in must be an integer from 0 to n_iterations ({self.n_iterations}), "
+                f"not {self.n_burn_in!r}"
+            )
+        if not 0.5 < self.decay <= 1:
+            raise InputError(f"decay must be above 0.5 and at most 1, not {self.decay!r}")
+
+    def stage(self, iteration: int) -> Stage:
+        elapsed = iteration - self.n_burn_in
+        if elapsed <= 0:
+            return Stage(iteration, step_size=1.0, burn_in=True, tuning=1.0)
+        return Stage(iteration, step_size=elapsed**-self.decay, burn_in=False, tuning=1 / (1 + elapsed))
