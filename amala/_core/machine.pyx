@@ -1,0 +1,42 @@
+"""What the processor and this build can do. Compiled for any machine, since it chooses the others."""
+
+cdef extern from *:
+    """
+    #if defined(_MSC_VER) && defined(_M_X64)
+    #include <intrin.h>
+    static int has_features(int leaf7_bits, unsigned long long saved_registers) {
+        int info[4];
+        __cpuid(info, 0);
+        if (info[0] < 7) return 0;
+        __cpuid(info, 1);
+        if (!(info[2] >> 27 & 1) || !(info[2] >> 12 & 1)) return 0;  /* OSXSAVE, FMA */
+        if ((_xgetbv(0) & saved_registers) != saved_registers) return 0;
+        __cpuidex(info, 7, 0);
+        return (info[1] & leaf7_bits) == leaf7_bits;
+    }
+    #define HAS_AVX2 has_features(0x20, 0x6)
+    #define HAS_AVX512 has_features((int)0xC0030020, 0xE6)
+    #elif defined(__x86_64__)
+    #define HAS(feature) __builtin_cpu_supports(feature)
+    #define HAS_AVX2 (HAS("avx2") && HAS("fma"))
+    #define HAS_AVX512 (HAS_AVX2 && HAS("avx512f") && HAS("avx512dq") && HAS("avx512vl") && HAS("avx512bw"))
+    #else
+    #define HAS_AVX2 0
+    #define HAS_AVX512 0
+    #endif
+    #ifdef _OPENMP
+    #define HAS_OPENMP 1
+    #else
+    #define HAS_OPENMP 0
+    #endif
+    """
+    bint HAS_AVX2, HAS_AVX512, HAS_OPENMP
+
+
+def instruction_sets():
+    """Those that this processor runs, best first."""
+    return ["avx512"] * HAS_AVX512 + ["avx2"] * HAS_AVX2 + ["portable"]
+
+
+def has_openmp():
+    return HAS_OPENMP

@@ -1,0 +1,59 @@
+"""How many threads a computation gets."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any
+
+from amala._core.machine import has_openmp
+from amala._errors import InputError
+
+_forked = False
+
+
+def _note_fork() -> None:
+    global _forked
+    _forked = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)
+
+
+def thread_count(n_jobs: int | None = None) -> int:
+    """None means OMP_NUM_THREADS or else every core; -1 every core, -2 all but one, and so on."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"the number of threads must be a whole number other than 0, not {n_jobs!r}")
+    # GNU OpenMP hangs in a forked child once the parent has used threads.
+    if _forked or not has_openmp():
+        return 1
+    if n_jobs is not None and n_jobs > 0:
+        return min(int(n_jobs), 1024)
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    if n_jobs is None and asked.isdecimal() and int(asked) > 0:
+        return thread_count(int(asked))
+    return max(_usable_cores() + 1 + (n_jobs or -1), 1)
+
+
+@cache
+def _usable_cores() -> int:
+    from joblib import cpu_count  # honours affinity and container limits
+
+    return int(cpu_count())
+
+
+@cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401  (loads SciPy's BLAS, so that the controller finds it)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """BLAS's idle threads fight OpenMP's, and its sums depend on their number."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield

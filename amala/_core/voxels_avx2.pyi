@@ -1,0 +1,1 @@
+from amala._core.voxels_portable import *  # noqa: F403

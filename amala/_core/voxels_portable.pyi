@@ -1,0 +1,59 @@
+from collections.abc import Sequence
+
+import numpy as np
+
+class Separable:
+    matrices: tuple[np.ndarray, ...]
+    shape: tuple[int, ...]
+    ranks: tuple[int, ...]
+    def __init__(self, matrices: Sequence[np.ndarray]) -> None: ...
+    def transposed(self) -> Separable: ...
+    def __call__(self, coefficients: np.ndarray, n_threads: int = 1) -> np.ndarray: ...
+
+class Lattice:
+    shape: tuple[int, ...]
+    raster_shape: tuple[int, ...]
+    origin: tuple[float, ...]
+    step: tuple[float, ...]
+    def __init__(
+        self,
+        shape: Sequence[int],
+        raster_shape: Sequence[int],
+        origin: Sequence[float],
+        step: Sequence[float],
+    ) -> None: ...
+
+def gaussian_kernel(points: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray: ...
+def scatter(
+    coordinates: np.ndarray, slots: np.ndarray, scale: np.ndarray, size: int, n_threads: int = 1
+) -> np.ndarray: ...
+def gather(tensor: np.ndarray, slots: np.ndarray, scale: np.ndarray, n_threads: int = 1) -> np.ndarray: ...
+def pair_up(raster: np.ndarray) -> np.ndarray: ...
+def interpolate(
+    lattice: Lattice,
+    pairs: np.ndarray,
+    displacement: np.ndarray,
+    with_slopes: bool = False,
+    n_threads: int = 1,
+) -> tuple[np.ndarray, np.ndarray]: ...
+def mismatch(
+    lattice: Lattice,
+    basis: Separable,
+    pairs: np.ndarray,
+    coefficients: np.ndarray,
+    images: np.ndarray,
+    which: np.ndarray,
+    with_gradient: bool = True,
+    n_threads: int = 1,
+) -> tuple[np.ndarray, np.ndarray]: ...
+def gram_shape(raster_shape: Sequence[int]) -> tuple[int, ...]: ...
+def accumulate(
+    lattice: Lattice,
+    displacement: np.ndarray,
+    images: np.ndarray,
+    weights: np.ndarray,
+    projection: np.ndarray,
+    gram: np.ndarray,
+    n_threads: int = 1,
+) -> None: ...
+def gram_product(gram: np.ndarray, raster: np.ndarray, n_threads: int = 1) -> np.ndarray: ...

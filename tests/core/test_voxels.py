@@ -1,0 +1,181 @@
+"""Every build of the voxel kernels against NumPy and SciPy."""
+
+import pickle
+from functools import reduce
+from importlib import import_module
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.ndimage import map_coordinates
+
+from amala._core.dispatch import AVAILABLE
+
+SHAPES = [(7, 5), (37, 53), (6, 19, 17), (5, 1, 3)]
+
+
+@pytest.fixture(params=AVAILABLE, scope="module")
+def voxels(request):
+    return import_module(f"amala._core.voxels_{request.param}")
+
+
+def make_case(voxels, shape, n=3, seed=0, nodes_per_voxel=1.0):
+    rng = np.random.default_rng(seed)
+    ndim = len(shape)
+    raster = rng.random([int(size * nodes_per_voxel) + 2 for size in shape]).astype(np.float32)
+    basis = voxels.Separable([rng.normal(size=(size, 2 + axis)) for axis, size in enumerate(shape)])
+    coefficients = 0.3 * rng.normal(size=(n, ndim, *basis.ranks)).astype(np.float32)
+    images = rng.random((n, *shape)).astype(np.float32)
+    images[rng.random(images.shape) < 0.1] = np.nan
+    lattice = voxels.Lattice(shape, raster.shape, [0.7] * ndim, [nodes_per_voxel] * ndim)
+    return SimpleNamespace(
+        raster=raster,
+        pairs=voxels.pair_up(raster),
+        basis=basis,
+        coefficients=coefficients,
+        images=images,
+        lattice=lattice,
+        rest=0.7 + nodes_per_voxel * np.indices(shape),
+        which=np.arange(n),
+    )
+
+
+def expand(basis, coefficients):
+    matrix = reduce(np.kron, [matrix.astype(float) for matrix in basis.matrices])
+    batch = coefficients.shape[: -len(basis.shape)]
+    return (coefficients.reshape(*batch, -1) @ matrix.T).reshape(*batch, *basis.shape)
+
+
+def warped(case, coefficients, raster=None):
+    raster = case.raster if raster is None else raster
+    positions = case.rest + expand(case.basis, coefficients)
+    return np.array([map_coordinates(raster.astype(float), at, order=1, mode="nearest") for at in positions])
+
+
+def mismatch(voxels, case, n_threads=1):
+    arguments = case.lattice, case.basis, case.pairs, case.coefficients, case.images, case.which
+    return voxels.mismatch(*arguments, True, n_threads)
+
+
+def statistics(voxels, case, weights, n_threads=1):
+    projection = np.zeros_like(case.raster)
+    gram = np.zeros(voxels.gram_shape(case.raster.shape), np.float32)
+    displacement = case.basis(case.coefficients, n_threads)
+    voxels.accumulate(case.lattice, displacement, case.images, weights, projection, gram, n_threads)
+    return projection, gram
+
+
+def test_gaussian_kernel(voxels):
+    points, centres = np.linspace(0, 9, 13), np.linspace(-1, 10, 5)
+    expected = np.exp(-((points[:, None] - centres) ** 2) / (2 * 1.7**2))
+    assert_allclose(voxels.gaussian_kernel(points, centres, 1.7), expected, atol=1e-15)
+
+
+@pytest.mark.parametrize("shape", [*SHAPES, (3, 250)])
+def test_separable_is_the_kronecker_product(voxels, shape):
+    case = make_case(voxels, shape)
+    field = case.basis(case.coefficients)
+    assert_allclose(field, expand(case.basis, case.coefficients), atol=1e-5)
+    back = pickle.loads(pickle.dumps(case.basis.transposed()))
+    assert_allclose(back(field), expand(back, field), rtol=1e-4, atol=1e-2)
+
+
+def test_banded_matrices_lose_nothing(voxels):
+    basis = voxels.Separable([np.eye(9)[::-1], np.eye(11, k=2), np.eye(6)])
+    field = np.random.default_rng(0).normal(size=basis.ranks).astype(np.float32)
+    assert_allclose(basis(field), expand(basis, field))
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_interpolation_and_slopes(voxels, shape):
+    case = make_case(voxels, shape, nodes_per_voxel=2.0)
+    displacement = case.basis(case.coefficients)
+    values, slopes = voxels.interpolate(case.lattice, case.pairs, displacement, True)
+    assert_allclose(values, warped(case, case.coefficients), atol=3e-5)
+    for axis, nudge in enumerate(1e-7 * np.eye(len(shape))):
+        at = (case.rest + displacement[0]).reshape(len(shape), -1)
+        above, below = (
+            map_coordinates(case.raster.astype(float), at + sign * nudge[:, None], order=1, mode="nearest")
+            for sign in (1, -1)
+        )
+        assert_allclose(slopes[0, axis].ravel(), (above - below) / 2e-7, atol=1e-4)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_mismatch_and_its_gradient(voxels, shape):
+    case = make_case(voxels, shape)
+    case.which = np.array([2, 0, 0])
+
+    def energy(coefficients):
+        residuals = case.images[case.which] - warped(case, coefficients)
+        return np.nansum(residuals.reshape(3, -1) ** 2, axis=1)
+
+    total, gradient = mismatch(voxels, case)
+    assert_allclose(total, energy(case.coefficients), rtol=1e-5)
+    for direction in np.random.default_rng(1).normal(size=(3, *case.coefficients.shape)):
+        above, below = (energy(case.coefficients + sign * 1e-8 * direction) for sign in (1, -1))
+        slope = (gradient * direction).reshape(3, -1).sum(axis=1)
+        assert_allclose(slope, (below - above) / 4e-8, rtol=1e-3, atol=1e-2)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_statistics_are_the_normal_equations(voxels, shape):
+    case = make_case(voxels, shape)
+    weights = np.array([1.0, 0.0, 0.25])
+    projection, gram = statistics(voxels, case, weights)
+    first, second = np.random.default_rng(2).normal(size=(2, *case.raster.shape)).astype(np.float32)
+    weight = np.isfinite(case.images) * weights.reshape(-1, *[1] * len(shape))
+    w_first, w_second = (warped(case, case.coefficients, raster) for raster in (first, second))
+    assert_allclose(np.sum(projection * first), np.nansum(weight * w_first * case.images), atol=2e-3)
+    product = voxels.gram_product(gram, second)
+    assert_allclose(np.sum(first * product), np.sum(weight * w_first * w_second), atol=2e-3)
+
+
+@pytest.mark.parametrize(("shape", "n"), [((16, 16), 101), ((200, 190), 3), ((33, 35, 37), 3)])
+def test_threads_do_not_change_a_bit(voxels, shape, n):
+    case = make_case(voxels, shape, n)
+    alone = (*mismatch(voxels, case), *statistics(voxels, case, np.ones(n)))
+    for n_threads in (2, 5):
+        shared = (*mismatch(voxels, case, n_threads), *statistics(voxels, case, np.ones(n), n_threads))
+        for expected, found in zip(alone, shared, strict=True):
+            assert_array_equal(found, expected)
+
+
+def test_gather_is_the_transpose_of_scatter(voxels):
+    slots, scale = np.array([4, 0, 2]), np.array([1.0, 2.0, 3.0])
+    tensor = voxels.scatter(np.array([[1.0, 1.0, -1.0]]), slots, scale, 5)
+    assert tensor.tolist() == [[2, 0, -3, 0, 1]]
+    assert voxels.gather(tensor, slots, scale).tolist() == [[1, 4, -9]]
+    with pytest.raises(ValueError, match="slots"):
+        voxels.gather(tensor, slots + 1, scale)
+
+
+@given(
+    shape=st.lists(st.integers(1, 20), min_size=2, max_size=3).map(tuple),
+    wild=st.sampled_from([np.nan, np.inf, -np.inf, 3e38, -1e12]),
+    dtype=st.sampled_from([np.float32, np.float64, ">f4"]),
+    flipped=st.booleans(),
+)
+def test_wild_displacements_stay_inside_the_raster(voxels, shape, wild, dtype, flipped):
+    case = make_case(voxels, shape)
+    case.coefficients[1].flat[::3] = wild
+    case.images = case.images.astype(dtype)[:, ::-1] if flipped else np.asfortranarray(case.images, dtype)
+    n_observed = np.isfinite(case.images).reshape(3, -1).sum(axis=1)
+    total, _ = mismatch(voxels, case, 2)
+    assert np.all(total <= n_observed)  # both the raster and the images lie in [0, 1]
+    _, gram = statistics(voxels, case, np.ones(3), 2)
+    assert_allclose(voxels.gram_product(gram, np.ones_like(case.raster)).sum(), n_observed.sum(), rtol=1e-4)
+
+
+@given(
+    spoiled=st.sampled_from(["pairs", "coefficients", "images"]),
+    shape=st.lists(st.integers(0, 4), min_size=1, max_size=5).map(tuple),
+)
+def test_wrong_shapes_are_refused(voxels, spoiled, shape):
+    case = make_case(voxels, (7, 5), n=5)
+    setattr(case, spoiled, np.zeros(shape))
+    with pytest.raises(ValueError, match="not fit"):
+        mismatch(voxels, case)
