@@ -1,0 +1,1 @@
+"""Markov kernels for batches of independent chains. They know nothing but a target density."""
