@@ -1,0 +1,72 @@
+"""How much memory this process may still take, and the refusal of work that needs more."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path, PurePosixPath
+
+from amala._errors import InputError
+
+_MEMBERSHIP = Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+# By controller (version 2 names none): the files of limit and usage, and the counters of the file cache.
+_CGROUP_FILES = {
+    "": ("memory.max", "memory.current", ("active_file", "inactive_file")),
+    "memory": (
+        "memory.limit_in_bytes",
+        "memory.usage_in_bytes",
+        ("total_active_file", "total_inactive_file"),
+    ),
+}
+_NOT_WORTH_ASKING = 2**24  # asking takes longer than reading a small image
+
+
+def available_memory() -> int:
+    """Bytes still to be had: the least that the machine, a container or job, and `ulimit -v` leave."""
+    import psutil
+
+    room = [psutil.virtual_memory().available, *_room_in_cgroups()]
+    if sys.platform != "win32":
+        import resource
+
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            room.append(limit - psutil.Process().memory_info().vms)
+    return max(int(min(room)), 0)
+
+
+def require_memory(n_bytes: float, what: str, way_out: str) -> None:
+    """Refuse, as "`what` needs about 12 GB of memory, but 3 GB is available; `way_out`"."""
+    if n_bytes > _NOT_WORTH_ASKING and n_bytes > (available := available_memory()):
+        raise InputError(
+            f"{what} needs about {format_bytes(n_bytes)} of memory, "
+            f"but {format_bytes(available)} is available; {way_out}"
+        )
+
+
+def format_bytes(n_bytes: float) -> str:
+    units = ["bytes", "kB", "MB", "GB", "TB", "PB"]
+    while n_bytes >= 999.5 and len(units) > 1:
+        n_bytes /= 1000
+        del units[0]
+    return f"{n_bytes:.3g} {units[0]}"
+
+
+def _room_in_cgroups() -> Iterator[int]:
+    """What each enclosing control group leaves: a batch system sets its limit on an ancestor."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controller, name = line.split(":", 2)
+        if controller not in _CGROUP_FILES:
+            continue
+        limit, usage, caches = _CGROUP_FILES[controller]
+        group = PurePosixPath(name.lstrip("/"))
+        for level in (group, *group.parents):
+            folder = _CGROUPS / controller / level
+            with suppress(OSError, ValueError):  # not mounted, or "max" for no limit
+                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
+                counters = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                yield room + sum(int(counters.get(cache, 0)) for cache in caches)  # the cache gives way

@@ -1,0 +1,72 @@
+"""PNG, JPEG and BMP, through Pillow."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from PIL import ExifTags, Image
+
+from amala._errors import InputError
+from amala.imaging.image import Grid
+from amala.imaging.readers.stored import MAX_DEFLATE_RATIO, Stored, long_axes, require_bytes
+
+_GREY_MODES = ("1", "L", "LA", "I", "I;16", "P")
+# By EXIF orientation: whether rows and columns swap, and then which of them run backwards.
+_TURNS = {2: (False, (1,)), 3: (False, (0, 1)), 4: (False, (0,)), 5: (True, ()), 6: (True, (1,)),
+          7: (True, (0, 1)), 8: (True, (0,))}  # fmt: skip
+
+
+def open_file(path: Path, name: str) -> Stored:
+    with _open(path) as picture:
+        if picture.format == "PNG":
+            require_bytes(picture.width * picture.height // 8, path, name, MAX_DEFLATE_RATIO)
+            if getattr(picture, "n_frames", 1) > 1:
+                raise InputError(f"{name}: is an animation; save one frame, or the frames as a TIFF stack")
+        # The base class looks in the header alone; PNG's own getexif would decode the pixels.
+        swap, flips = _TURNS.get(Image.Image.getexif(picture).get(ExifTags.Base.Orientation, 1), (False, ()))
+        shape = picture.size if swap else picture.size[::-1]
+        packing = str(picture.tile[0][3])
+        is_deep = picture.format == "PNG" and packing in ("RGB;16B", "RGBA;16B", "LA;16B")
+        is_colour = picture.mode not in _GREY_MODES and packing != "LA;16B"
+        palette = _palette(picture)
+        is_lossy = picture.format not in ("PNG", "BMP")
+    long_axes(shape, name)
+
+    def load(channels: slice) -> np.ndarray:
+        if is_deep:  # Pillow would keep the high byte alone
+            from amala.imaging.readers.itk import read_png
+
+            values = read_png(path, name)
+        else:
+            with _open(path) as picture:
+                values = np.atleast_3d(np.asarray(picture.convert("RGB") if is_colour else picture))
+        values = values[..., : 3 if is_colour else 1][..., channels]
+        return np.flip(values.swapaxes(0, 1) if swap else values, flips)
+
+    return Stored(
+        Grid.of_array(shape),
+        "picture",
+        load,
+        n_channels=3 if is_colour else 1,
+        is_colour=is_colour,
+        palette=palette,
+        is_placed=False,
+        is_lossy=is_lossy,
+    )
+
+
+def _open(path: Path) -> Image.Image:
+    with warnings.catch_warnings():  # the size is checked against the file and the memory, by us
+        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
+        return Image.open(path, formats=("PNG", "JPEG", "BMP"))
+
+
+def _palette(picture: Image.Image) -> np.ndarray | None:
+    if picture.mode == "1":
+        return np.array([[0, 0, 0], [255, 255, 255]], np.uint8)
+    if picture.mode != "P" or picture.palette is None:
+        return None
+    # getpalette would decode the pixels, so the table is lent to an image of one pixel.
+    sample = Image.new("P", (1, 1))
+    sample.putpalette(picture.palette)
+    return np.array(sample.getpalette("RGB"), np.uint8).reshape(-1, 3)

@@ -1,0 +1,168 @@
+"""Files that are written whole or not at all: arrays, tables, and a folder that one run has to itself."""
+
+import csv
+import errno
+import json
+import os
+import secrets
+import zipfile
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from amala._errors import InputError
+from amala.imaging.failures import describe, reading
+from amala.imaging.memory import available_memory, require_memory
+from amala.imaging.readers.arrays import member_header
+
+__all__ = [
+    "LOCK_NAME",
+    "atomic_path",
+    "available_memory",
+    "load_arrays",
+    "locked_folder",
+    "require_memory",
+    "save_arrays",
+    "write_csv",
+]
+
+PathLike = str | os.PathLike[str]
+
+LOCK_NAME = ".amala.lock"
+_PARTIAL = ".amala-partial-"
+_HEADER = "__amala__"
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a name to write to, which replaces `path` once the block has ended and the bytes are on disk.
+
+    The name is hidden, lies in the same folder and ends as `path` does, so writers pick the same format.
+    """
+    path = Path(path)
+    partial = path.with_name(_PARTIAL + secrets.token_hex(6) + "".join(path.suffixes[-2:])[-32:])
+    try:
+        with _writing(path):
+            partial.touch(exist_ok=False)
+            yield partial
+            with partial.open("rb+") as stream:
+                os.fsync(stream.fileno())
+            partial.replace(path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+@contextmanager
+def locked_folder(path: PathLike) -> Iterator[Path]:
+    """Create the folder if need be and keep other runs out. The system frees the lock of a killed run."""
+    import filelock
+
+    folder = Path(path)
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder}: is a file, where a folder for the results is needed")
+    lock = filelock.FileLock(folder / LOCK_NAME, timeout=0)
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"{folder}: another run is writing here; wait, or choose another folder"
+            ) from None
+    try:
+        for leftover in folder.glob(_PARTIAL + "*"):
+            with suppress(OSError):
+                leftover.unlink()
+        yield folder
+    finally:
+        lock.release()
+
+
+def save_arrays(
+    path: PathLike, arrays: Mapping[str, Any], metadata: Mapping[str, Any], kind: str, version: int
+) -> None:
+    """Write an .npz without pickle. The same content gives the same bytes."""
+    header = json.dumps({"kind": kind, "version": version, "metadata": dict(metadata)}, default=_plain)
+    members = {_HEADER: np.frombuffer(header.encode(), np.uint8), **arrays}
+    with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
+        for name, array in members.items():
+            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def load_arrays(
+    path: PathLike, kind: str | tuple[str, ...], version: int
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """The arrays and metadata of a file of this kind (or one of these), of this version or an older one.
+
+    The file's own "kind" and "version" are in the metadata, unless it was saved with keys of those names.
+    """
+    kinds = (kind,) if isinstance(kind, str) else kind
+    wanted = " or ".join(kinds)
+    with reading(path), zipfile.ZipFile(path) as archive:
+        names = [name.removesuffix(".npy") for name in archive.namelist()]
+        if _HEADER not in names:
+            raise InputError(f"{path}: is not an amala {wanted} file")
+        n_bytes = sum(member_header(archive, name, str(path)).n_bytes for name in names)
+        require_memory(n_bytes, f"{path}: loading it", "use a machine with more")
+
+        def load(name: str) -> np.ndarray:
+            with archive.open(f"{name}.npy") as member:
+                return np.lib.format.read_array(member, allow_pickle=False)
+
+        header = json.loads(load(_HEADER).tobytes())
+        if header["kind"] not in kinds:
+            raise InputError(f"{path}: is an amala {header['kind']} file, not an amala {wanted} file")
+        if header["version"] > version:
+            raise InputError(
+                f"{path}: was written by a newer amala (format version {header['version']}, "
+                f"and this one reads up to {version}); upgrade amala"
+            )
+        metadata = {"kind": header["kind"], "version": header["version"], **header["metadata"]}
+        return {name: load(name) for name in names if name != _HEADER}, metadata
+
+
+def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write one row a mapping, in UTF-8, with the columns in order of first appearance."""
+    rows = list(rows)
+    columns = list(dict.fromkeys(column for row in rows for column in row))
+    table = [columns, *([row.get(column) for column in columns] for row in rows)]
+    with (
+        atomic_path(path) as partial,
+        partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
+    ):
+        csv.writer(stream).writerows([_cell(value) for value in line] for line in table)
+
+
+def _cell(value: Any) -> Any:
+    """An apostrophe keeps a spreadsheet from running text as a formula. Numbers stay as they are."""
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    if isinstance(value, str) and value.lstrip().startswith(_FORMULA_STARTS):
+        return "'" + value
+    return value
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"metadata cannot hold a {type(value).__name__}")
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        causes = {
+            errno.ENOSPC: "the disk is full; free some space or write elsewhere",
+            errno.ENOENT: f"the folder {path.parent} does not exist",
+        }
+        raise InputError(
+            f"{path}: cannot be written: {causes.get(error.errno or 0, describe(error))}"
+        ) from error
