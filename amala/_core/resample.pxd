@@ -1,17 +1,22 @@
 # Inline primitives for reading a lattice between its voxels. A 2D lattice is a 3D one whose first axis has
-# one voxel, and a "row" is a run of voxels along the last axis.
+# one voxel. A row is all voxels along the last axis, and a run is a piece of a row.
 #
-#   point, along an axis of n voxels      is_inside    locate
-#   below -0.5                            no           voxel 0
-#   -0.5 to 0                             yes          voxel 0
-#   0 to n - 1                            yes          between two voxels
-#   n - 1 up to, not including, n - 0.5   yes          voxel n - 1
-#   from n - 0.5                          no           voxel n - 1
-#   NaN                                   no           voxel 0
+#   position along an axis of n voxels    inside    reads
+#   below -0.5, or NaN                    no        voxel 0
+#   -0.5 to 0                             yes       voxel 0
+#   0 to n - 1                            yes       between two voxels
+#   n - 1 up to, not including, n - 0.5   yes       voxel n - 1
+#   from n - 0.5                          no        voxel n - 1
+
+cdef enum:
+    RUN_LENGTH = 256
+
 
 cdef struct Lattice:
+    int ndim
     Py_ssize_t size[3]
     Py_ssize_t stride[3]
+    Py_ssize_t n_rows
     Py_ssize_t n_voxels
 
 
@@ -24,70 +29,62 @@ cdef struct Cell:
 cdef struct Route:
     Lattice source
     Lattice target
-    int ndim
     double matrix[3][4]
+    float displacement_to_source[3][3]
     const float* displacement  # (ndim, target.n_voxels), or NULL
+    float margin  # how far beyond the outer voxels' centres a point is still inside
+
+
+cdef struct Run:
+    Py_ssize_t first_voxel  # flat index in the target
+    int length
+    int inside[RUN_LENGTH]
+    int index[3][RUN_LENGTH]
+    float fraction[3][RUN_LENGTH]
 
 
 cdef class Pullback:
     cdef Route route
     cdef const float[::1] displacement
+    cdef readonly tuple source_shape, target_shape
 
 
-cdef inline Py_ssize_t count_rows(const Route* route) noexcept nogil:
-    return route.target.size[0] * route.target.size[1]
+cdef int describe(Lattice* lattice, tuple shape) except -1
+cdef void follow_run(const Route* route, Py_ssize_t number, Run* run) noexcept nogil
 
 
-cdef inline int team_size(const Route* route, int n_threads) noexcept nogil:
+cdef inline Py_ssize_t runs_per_row(const Lattice* lattice) noexcept nogil:
+    return (lattice.size[2] + RUN_LENGTH - 1) // RUN_LENGTH
+
+
+cdef inline Py_ssize_t count_runs(const Lattice* lattice) noexcept nogil:
+    return lattice.n_rows * runs_per_row(lattice)
+
+
+cdef inline int team_size(const Lattice* lattice, int n_threads) noexcept nogil:
     """Waking a thread costs about as much as a few thousand voxels, so none is woken for fewer."""
-    return <int>max(1, min(n_threads, route.target.n_voxels // 2048))
+    return <int>max(1, min(n_threads, lattice.n_voxels // 2048))
 
 
-cdef inline void start_row(const Route* route, Py_ssize_t row, double* start) noexcept nogil:
-    """Where the row's first voxel lands before any displacement."""
-    cdef Py_ssize_t plane = row // route.target.size[1], line = row % route.target.size[1]
-    cdef int axis
-    for axis in range(3):
-        start[axis] = route.matrix[axis][0] * plane + route.matrix[axis][1] * line + route.matrix[axis][3]
+cdef inline float clamp(float value, float low, float high) noexcept nogil:
+    """NaN gives `low`."""
+    value = value if value > low else low
+    return value if value < high else high
 
 
-cdef inline void follow(
-    const Route* route, const double* start, Py_ssize_t column, Py_ssize_t voxel, double* point
+cdef inline void enter_axis(
+    const Lattice* lattice, int axis, int index, float fraction, Cell* cell
 ) noexcept nogil:
-    """Where a target voxel lands in the source: matrix @ (x + displacement[:, x])."""
-    cdef int axis, component, first = 3 - route.ndim
-    cdef double shift
-    for axis in range(3):
-        point[axis] = start[axis] + route.matrix[axis][2] * column
-    if route.displacement != NULL:
-        for component in range(3):
-            if component >= first:
-                shift = route.displacement[(component - first) * route.target.n_voxels + voxel]
-                for axis in range(3):
-                    point[axis] += route.matrix[axis][component] * shift
+    cell.origin += index * lattice.stride[axis]
+    cell.step[axis] = lattice.stride[axis] if index + 1 < lattice.size[axis] else 0
+    cell.fraction[axis] = fraction
 
 
-cdef inline bint is_inside(const Lattice* lattice, const double* point) noexcept nogil:
+cdef inline void find_cell(const Lattice* lattice, const Run* run, int member, Cell* cell) noexcept nogil:
     cdef int axis
-    for axis in range(3):
-        if not -0.5 <= point[axis] < lattice.size[axis] - 0.5:
-            return False
-    return True
-
-
-cdef inline void locate(const Lattice* lattice, const double* point, Cell* cell) noexcept nogil:
-    cdef int axis
-    cdef Py_ssize_t index
-    cdef double position, last
     cell.origin = 0
     for axis in range(3):
-        last = lattice.size[axis] - 1
-        position = point[axis] if point[axis] > 0 else 0
-        position = position if position < last else last
-        index = <Py_ssize_t>position
-        cell.origin += index * lattice.stride[axis]
-        cell.step[axis] = lattice.stride[axis] if position < last else 0
-        cell.fraction[axis] = <float>(position - index)
+        enter_axis(lattice, axis, run.index[axis][member], run.fraction[axis][member], cell)
 
 
 cdef inline void weigh_corners(const Cell* cell, Py_ssize_t* voxels, float* weights) noexcept nogil:

@@ -6,59 +6,77 @@ import operator
 import numpy as np
 
 from cython.parallel cimport prange
+from libc.float cimport FLT_MAX
 from libc.math cimport NAN, isfinite
+
+# Positions are float32, which holds every integer up to this one.
+LONGEST_AXIS = 2**24
 
 
 cdef int describe(Lattice* lattice, tuple shape) except -1:
-    if len(shape) not in (2, 3) or min(shape) < 1:
-        raise ValueError(f"expected 2 or 3 axes of at least one voxel, not the shape {shape}")
+    if len(shape) not in (2, 3) or min(shape) < 1 or max(shape) > LONGEST_AXIS:
+        raise ValueError(f"expected 2 or 3 axes of 1 to {LONGEST_AXIS} voxels, not the shape {shape}")
+    lattice.ndim = len(shape)
     lattice.n_voxels = math.prod(shape)
     shape = (1,) * (3 - len(shape)) + shape
+    lattice.n_rows = shape[0] * shape[1]
     for axis in range(3):
         lattice.size[axis] = shape[axis]
         lattice.stride[axis] = math.prod(shape[axis + 1:])
     return 0
 
 
-cdef class Pullback:
-    """The checked map x -> matrix @ (x + displacement[:, x]) from target indices to source indices."""
+cdef void follow_run(const Route* route, Py_ssize_t number, Run* run) noexcept nogil:
+    """Finds the source cells of one run of target voxels, in loops plain enough to be vectorised."""
+    cdef Py_ssize_t row = number // runs_per_row(&route.target)
+    cdef Py_ssize_t column = number % runs_per_row(&route.target) * RUN_LENGTH
+    cdef Py_ssize_t plane = row // route.target.size[1], line = row % route.target.size[1]
+    cdef int length = <int>min(<Py_ssize_t>RUN_LENGTH, route.target.size[2] - column)
+    cdef int axis, component, member, first_axis = 3 - route.target.ndim
+    cdef float start, slope, last, low = -route.margin, high
+    cdef float[RUN_LENGTH] position
+    cdef const double* matrix
+    cdef const float* shifts
+    run.first_voxel = row * route.target.size[2] + column
+    run.length = length
+    for member in range(length):
+        run.inside[member], run.index[0][member], run.fraction[0][member] = 1, 0, 0
+    for axis in range(first_axis, 3):
+        matrix = route.matrix[axis]
+        start = <float>(matrix[0] * plane + matrix[1] * line + matrix[2] * column + matrix[3])
+        slope = <float>matrix[2]
+        for member in range(length):
+            position[member] = start + slope * member
+        for component in range(first_axis, 3):
+            slope = route.displacement_to_source[axis][component]
+            if route.displacement == NULL or slope == 0:
+                continue
+            shifts = route.displacement + (component - first_axis) * route.target.n_voxels + run.first_voxel
+            for member in range(length):
+                position[member] += slope * shifts[member]
+        last = route.source.size[axis] - 1
+        high = last + route.margin
+        for member in range(length):
+            run.inside[member] &= (position[member] >= low) & (position[member] < high)
+            position[member] = clamp(position[member], 0, last)
+        for member in range(length):
+            run.index[axis][member] = <int>position[member]
+            run.fraction[axis][member] = position[member] - run.index[axis][member]
 
-    def __cinit__(self, source_shape, matrix, target_shape, displacement=None):
-        source_shape = tuple(map(operator.index, source_shape))
-        target_shape = tuple(map(operator.index, target_shape))
-        describe(&self.route.source, source_shape)
-        describe(&self.route.target, target_shape)
-        ndim = self.route.ndim = len(target_shape)
-        if len(source_shape) != ndim:
-            raise ValueError(f"the shapes {source_shape} and {target_shape} differ in their number of axes")
 
-        matrix = np.asarray(matrix, dtype=np.float64)
-        if matrix.shape not in ((ndim, ndim + 1), (ndim + 1, ndim + 1)):
-            raise ValueError(f"the matrix has shape {matrix.shape}, not {(ndim, ndim + 1)}")
-        padded = np.zeros((3, 4))
-        padded[3 - ndim:, 3 - ndim:] = matrix[:ndim]
-        for axis in range(3):
-            for column in range(4):
-                self.route.matrix[axis][column] = padded[axis, column]
-
-        if displacement is not None:
-            if np.shape(displacement) != (ndim, *target_shape):
-                raise ValueError(
-                    f"the displacement has shape {np.shape(displacement)}, not {(ndim, *target_shape)}"
-                )
-            self.displacement = np.require(displacement, np.float32, "CA").ravel()
-            self.route.displacement = &self.displacement[0]
-
-
-cdef float blend_observed(const float* values, const Cell* cell) noexcept nogil:
+cdef float blend_observed(
+    const float* values, const Lattice* lattice, const Run* run, int member
+) noexcept nogil:
     """Linear interpolation among the finite corners, or NaN if the nearest corner is not one of them."""
     cdef Py_ssize_t[8] voxels
     cdef float[8] weights
     cdef double total = 0, total_weight = 0
     cdef int corner
-    if not isfinite(values[nearest_corner(cell)]):
+    cdef Cell cell
+    find_cell(lattice, run, member, &cell)
+    if not isfinite(values[nearest_corner(&cell)]):
         return NAN
-    weigh_corners(cell, voxels, weights)
+    weigh_corners(&cell, voxels, weights)
     for corner in range(8):
         if isfinite(values[voxels[corner]]):
             total += <double>weights[corner] * values[voxels[corner]]
@@ -66,21 +84,20 @@ cdef float blend_observed(const float* values, const Cell* cell) noexcept nogil:
     return <float>(total / total_weight)
 
 
-cdef inline float blend_cubic(const float* values, const Lattice* lattice, const Cell* cell) noexcept nogil:
+cdef float blend_cubic(const float* values, const Lattice* lattice, const Run* run, int member) noexcept nogil:
     """Keys' cubic convolution with a = -1/2, which is exact on quadratics. Edge voxels are repeated."""
     cdef Py_ssize_t[3][4] offsets
     cdef float[3][4] weights
-    cdef Py_ssize_t index, stride, remainder = cell.origin
+    cdef float[4] sums = [0, 0, 0, 0]
+    cdef Py_ssize_t index
     cdef int axis, plane, line, tap
-    cdef float fraction, rest, line_sum, total = 0
+    cdef float fraction, rest, weight
     cdef const float* row
     for axis in range(3):
-        stride = lattice.stride[axis]
-        index = remainder // stride
-        remainder -= index * stride
         for tap in range(4):
-            offsets[axis][tap] = stride * min(max(index + tap - 1, 0), lattice.size[axis] - 1)
-        fraction = cell.fraction[axis]
+            index = run.index[axis][member] + tap - 1
+            offsets[axis][tap] = lattice.stride[axis] * min(max(index, 0), lattice.size[axis] - 1)
+        fraction = run.fraction[axis][member]
         rest = 1 - fraction
         weights[axis][0] = -fraction * rest * rest / 2
         weights[axis][1] = rest * (2 + fraction * (2 - 3 * fraction)) / 2
@@ -90,79 +107,119 @@ cdef inline float blend_cubic(const float* values, const Lattice* lattice, const
         if weights[0][plane] == 0:
             continue
         for line in range(4):
-            if weights[1][line] == 0:
-                continue
             row = values + offsets[0][plane] + offsets[1][line]
-            line_sum = 0
+            weight = weights[0][plane] * weights[1][line]
             for tap in range(4):
-                line_sum += weights[2][tap] * row[offsets[2][tap]]
-            total += weights[0][plane] * weights[1][line] * line_sum
-    return total
+                sums[tap] += weight * row[offsets[2][tap]]
+    for tap in range(4):
+        sums[tap] *= weights[2][tap]
+    return (sums[0] + sums[1]) + (sums[2] + sums[3])
 
 
-cdef inline float interpolate(
-    const float* values, const Lattice* lattice, const Cell* cell, int order
+cdef inline void read_channel(
+    const float* values, const Lattice* lattice, const Run* run, int order, float fill, float* out
 ) noexcept nogil:
-    cdef float value
-    if order == 0:
-        value = values[nearest_corner(cell)]
-        return value if isfinite(value) else NAN
-    if order == 3:
-        value = blend_cubic(values, lattice, cell)
-        if isfinite(value):
-            return value
-    value = blend_cell(values, cell)
-    return value if isfinite(value) else blend_observed(values, cell)
-
-
-cdef void resample_row(
-    const Route* route, Py_ssize_t row, const float* values, Py_ssize_t n_channels,
-    int order, bint clamp, float fill, float* out,
-) noexcept nogil:
-    cdef double[3] start, point
     cdef Cell cell
-    cdef Py_ssize_t column, channel, voxel
-    start_row(route, row, start)
-    for column in range(route.target.size[2]):
-        voxel = row * route.target.size[2] + column
-        follow(route, start, column, voxel, point)
-        if isfinite(point[0] + point[1] + point[2]) if clamp else is_inside(&route.source, point):
-            locate(&route.source, point, &cell)
-            for channel in range(n_channels):
-                out[channel * route.target.n_voxels + voxel] = interpolate(
-                    values + channel * route.source.n_voxels, &route.source, &cell, order
-                )
+    cdef int member
+    cdef float value
+    for member in range(run.length):
+        if not run.inside[member]:
+            out[member] = fill
+            continue
+        find_cell(lattice, run, member, &cell)
+        if order == 0:
+            value = values[nearest_corner(&cell)]
+        elif order == 1:
+            value = blend_cell(values, &cell)
         else:
-            for channel in range(n_channels):
-                out[channel * route.target.n_voxels + voxel] = fill
+            value = blend_cubic(values, lattice, run, member)
+        out[member] = value if isfinite(value) else blend_observed(values, lattice, run, member)
 
 
-def resample(volume, matrix, shape, *, displacement=None, int order=1, fill=math.nan, int n_threads=1):
+cdef void read_run(
+    const Route* route, Py_ssize_t number, const float* values, Py_ssize_t n_channels,
+    int order, float fill, float* out,
+) noexcept nogil:
+    cdef Run run
+    cdef Lattice source = route.source
+    cdef Py_ssize_t channel
+    follow_run(route, number, &run)
+    out += run.first_voxel
+    for channel in range(n_channels):
+        if order == 1:  # a constant order lets the compiler strip the commonest loop of the other two
+            read_channel(values, &source, &run, 1, fill, out)
+        else:
+            read_channel(values, &source, &run, order, fill, out)
+        values += source.n_voxels
+        out += route.target.n_voxels
+
+
+cdef class Pullback:
+    """Sends each target index x to the source index matrix @ (x + displacement[:, x]).
+
+    With `displace_last` it is matrix @ x + displacement[:, x]. `matrix` is (ndim, ndim + 1), or homogeneous.
+    """
+
+    def __cinit__(self, source_shape, matrix, target_shape, displacement=None, *, displace_last=False):
+        self.source_shape = tuple(map(operator.index, source_shape))
+        self.target_shape = tuple(map(operator.index, target_shape))
+        describe(&self.route.source, self.source_shape)
+        describe(&self.route.target, self.target_shape)
+        self.route.margin = 0.5
+        ndim = self.route.target.ndim
+        if self.route.source.ndim != ndim:
+            raise ValueError(f"the shapes {source_shape} and {target_shape} differ in their number of axes")
+
+        matrix = np.asarray(matrix, dtype=np.float64)
+        if matrix.shape not in ((ndim, ndim + 1), (ndim + 1, ndim + 1)):
+            raise ValueError(f"the matrix has shape {matrix.shape}, not {(ndim, ndim + 1)}")
+        padded = np.zeros((3, 4))
+        padded[3 - ndim:, 3 - ndim:] = matrix[:ndim]
+        self.route.matrix = padded.tolist()
+        self.route.displacement_to_source = (np.eye(3) if displace_last else padded[:, :3]).tolist()
+
+        if displacement is not None:
+            expected = (ndim, *self.target_shape)
+            if np.shape(displacement) != expected:
+                raise ValueError(f"the displacement has shape {np.shape(displacement)}, not {expected}")
+            self.displacement = np.require(displacement, np.float32, "CA").ravel()
+            self.route.displacement = &self.displacement[0]
+
+    def read(self, volume, *, int order=1, fill=math.nan, int n_threads=1):
+        """A volume on the source lattice, as float32 on the target lattice. See `resample`."""
+        volume = np.require(volume, np.float32, "CAE")
+        channels = volume.shape[:1] if volume.ndim > self.route.source.ndim else ()
+        if volume.shape != channels + self.source_shape:
+            raise ValueError(f"the volume has shape {volume.shape}, not {self.source_shape}")
+        if order not in (0, 1, 3):
+            raise ValueError(f"the order of interpolation is 0, 1 or 3, not {order}")
+        result = np.empty(channels + self.target_shape, dtype=np.float32)
+        if result.size == 0:
+            return result
+
+        cdef const float[::1] values = volume.ravel()
+        cdef float[::1] out = result.ravel()
+        cdef Py_ssize_t number, n_channels = math.prod(channels)
+        cdef float outside = NAN if fill is None else fill
+        cdef Route route = self.route
+        if fill is None:
+            route.margin = FLT_MAX
+        n_threads = team_size(&route.target, n_threads)
+        for number in prange(count_runs(&route.target), nogil=True, num_threads=n_threads):
+            read_run(&route, number, &values[0], n_channels, order, outside, &out[0])
+        return result
+
+
+def resample(volume, matrix, shape, *, displacement=None, order=1, fill=math.nan, n_threads=1):
     """out[x] = volume(matrix @ (x + displacement[:, x])), as float32 of the given shape.
 
-    `volume` may have a leading channel axis, which the result then has too. `matrix` is (ndim, ndim + 1), or
-    homogeneous. `order` is 0 (nearest), 1 (linear) or 3 (Keys' cubic). A point more than half a voxel beyond
-    the volume gets `fill`, or the value at the edge if that is None.
+    `volume` may have a leading channel axis, which the result then has too. `order` is 0 (nearest),
+    1 (linear) or 3 (Keys' cubic). A point more than half a voxel beyond the volume's outer centres gets
+    `fill`, or the value at the edge if that is None.
 
     Non-finite voxels are unobserved. The result is NaN only where the nearest voxel is unobserved: beside
     one, the cubic gives way to linear interpolation, and that weighs the observed corners alone.
     """
-    volume = np.asarray(volume)
-    shape = tuple(shape)
-    if order not in (0, 1, 3):
-        raise ValueError(f"the order of interpolation is 0, 1 or 3, not {order}")
-    channels = volume.shape[:1] if volume.ndim > len(shape) else ()
-    cdef Pullback pullback = Pullback(volume.shape[len(channels):], matrix, shape, displacement)
-    cdef const Route* route = &pullback.route
-    result = np.empty(channels + shape, dtype=np.float32)
-    if result.size == 0:
-        return result
-
-    cdef const float[::1] values = np.require(volume, np.float32, "CA").ravel()
-    cdef float[::1] out = result.ravel()
-    cdef Py_ssize_t row, n_channels = math.prod(channels)
-    cdef bint clamp = fill is None
-    cdef float outside = NAN if clamp else fill
-    for row in prange(count_rows(route), nogil=True, num_threads=team_size(route, n_threads)):
-        resample_row(route, row, &values[0], n_channels, order, clamp, outside, &out[0])
-    return result
+    n_channel_axes = int(np.ndim(volume) > len(shape))
+    pullback = Pullback(np.shape(volume)[n_channel_axes:], matrix, shape, displacement)
+    return pullback.read(volume, order=order, fill=fill, n_threads=n_threads)

@@ -1,0 +1,158 @@
+"""Labels voted onto the template's grid, and carried from there to any subject."""
+
+import math
+from collections import abc
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amala._core.labels import FULL_VOTE, Shares, encode, vote
+from amala._errors import InputError
+from amala.imaging.image import Image
+from amala.imaging.mapping import Mapping
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+MOST_SUBJECTS = np.iinfo(np.uint32).max // (FULL_VOTE + 4)  # eight rounded weights can sum to 4 too many
+
+
+@dataclass(frozen=True, eq=False)
+class LabelAtlas:
+    """The subjects' votes for each label at each voxel of the template.
+
+    Only the labels that got a vote at a voxel are stored, so the size hardly depends on their number. Votes
+    are integers: any order and grouping of merges gives the same bits. The label 0 is the background.
+    """
+
+    shape: tuple[int, ...]
+    values: NDArray[np.int64]  # the labels' own numbers, ascending; 0 is always among them
+    votes: "csr_array"  # (voxels, labels), uint32
+    n_subjects: int
+
+    @classmethod
+    def vote(cls, labels: Image, mapping: Mapping) -> "LabelAtlas":
+        """One subject's vote, split by linear weights, at each voxel of the template that it reaches."""
+        values, codes = encode(labels.data)
+        table = vote(mapping.template_pullback(), codes, n_threads=mapping.n_threads)
+        return cls(mapping.template_grid.shape, values, _sparse(*table, len(values)), 1)
+
+    @classmethod
+    def merge(cls, atlases: abc.Iterable["LabelAtlas"]) -> "LabelAtlas":
+        """The sum of the atlases. They are taken one at a time, so a generator of any length will do."""
+        remaining = iter(atlases)
+        total = next(remaining, None)
+        if total is None:
+            raise ValueError("there are no votes to merge")
+        for atlas in remaining:
+            if atlas.shape != total.shape:
+                raise ValueError(f"votes on grids of shape {total.shape} and {atlas.shape} cannot be merged")
+            n_subjects = total.n_subjects + atlas.n_subjects
+            if n_subjects > MOST_SUBJECTS:
+                raise InputError(f"labels: at most {MOST_SUBJECTS} subjects can vote; give fewer label maps")
+            values = np.union1d(total.values, atlas.values)
+            total = cls(total.shape, values, total._votes_for(values) + atlas._votes_for(values), n_subjects)
+        return total
+
+    def hard(self) -> np.ndarray:
+        """The most voted label at each voxel of the template; 0 where nobody voted."""
+        return self._decode(self._shares.winners()).reshape(self.shape)
+
+    def carry(self, mapping: Mapping) -> np.ndarray:
+        """The most probable label at each voxel of the subject's own grid; 0 beyond the template's."""
+        return self._decode(self._choose(mapping))
+
+    def probabilities(self, mappings: Mapping | abc.Iterable[Mapping]) -> NDArray[np.float32]:
+        """Each label's probability, (labels, *subject shape): the mean over mappings of one subject."""
+        total, count = None, 0
+        for mapping in [mappings] if isinstance(mappings, Mapping) else mappings:
+            if total is None:
+                total = np.zeros((len(self.values), *mapping.subject_grid.shape), dtype=np.float32)
+            flat = total.reshape(len(self.values), -1)
+            self._shares.add_to(mapping.subject_pullback(), flat, n_threads=mapping.n_threads)
+            count += 1
+        if total is None:
+            raise ValueError("label probabilities need at least one mapping")
+        total /= count
+        return total
+
+    def volumes(self, mapping: Mapping) -> NDArray[np.float64]:
+        """The volume (in 2D, area) that `carry` gives each of `values`, in the subject's world units."""
+        counts = np.bincount(self._choose(mapping).ravel(), minlength=len(self.values))
+        return counts * abs(float(np.linalg.det(mapping.subject_grid.grid_to_world)))
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {
+            "shape": np.array(self.shape, dtype=np.int64),
+            "values": self.values,
+            "votes": self.votes.data,
+            "codes": self.votes.indices,
+            "counts": np.diff(self.votes.indptr),  # these compress far better than their running sum
+            "n_subjects": np.array(self.n_subjects, dtype=np.int64),
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: abc.Mapping[str, np.ndarray]) -> "LabelAtlas":
+        """The inverse of `to_arrays`. Raises ValueError if the arrays do not fit together."""
+        shape, values = tuple(arrays["shape"].tolist()), arrays["values"].astype(np.int64)
+        starts = np.cumsum(np.append(0, arrays["counts"]))
+        votes = _sparse(arrays["votes"].astype(np.uint32), arrays["codes"], starts, len(values))
+        votes.check_format()
+        if votes.shape[0] != math.prod(shape) or not np.array_equal(values, np.union1d(values, [0])):
+            raise ValueError("the label votes do not fit their grid and their labels")
+        return cls(shape, values, votes, int(arrays["n_subjects"]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_shares"}
+
+    @cached_property
+    def _shares(self) -> Shares:
+        background = int(np.searchsorted(self.values, 0))
+        return Shares(self.votes.data, self.votes.indices, self.votes.indptr, len(self.values), background)
+
+    def _choose(self, mapping: Mapping) -> NDArray[np.int32]:
+        return self._shares.choose(mapping.subject_pullback(), n_threads=mapping.n_threads)
+
+    def _decode(self, codes: NDArray[np.int32]) -> np.ndarray:
+        return self.values.astype(label_dtype(self.values)).take(codes)
+
+    def _votes_for(self, values: NDArray[np.int64]) -> "csr_array":
+        """The votes with one column for each of `values`, which include this atlas's own."""
+        if len(values) == len(self.values):
+            return self.votes
+        codes = np.searchsorted(values, self.values).astype(np.int32)[self.votes.indices]
+        return _sparse(self.votes.data, codes, self.votes.indptr, len(values))
+
+
+def _sparse(votes: np.ndarray, codes: np.ndarray, starts: np.ndarray, n_labels: int) -> "csr_array":
+    from scipy.sparse import csr_array
+
+    if starts[-1] <= np.iinfo(np.int32).max:  # else SciPy widens the codes to 64 bits too
+        starts = starts.astype(np.int32, copy=False)
+    return csr_array((votes, codes, starts), shape=(len(starts) - 1, n_labels))
+
+
+def label_dtype(labels: np.ndarray) -> np.dtype:
+    """The smallest of the integer types that imaging tools commonly read which holds all the labels."""
+    lowest, highest = int(labels.min()), int(labels.max())
+    for candidate in (np.uint8, np.int16, np.uint16, np.int32, np.uint32):
+        if np.iinfo(candidate).min <= lowest and highest <= np.iinfo(candidate).max:
+            return np.dtype(candidate)
+    return np.dtype(np.int64)
+
+
+def dice(truth: np.ndarray, estimate: np.ndarray, minimum_voxels: int = 100) -> dict[int, float]:
+    """Dice's overlap for each structure of `truth` with at least `minimum_voxels`, background left out."""
+    if truth.shape != estimate.shape:
+        raise ValueError(f"label maps of shape {truth.shape} and {estimate.shape} cannot be compared")
+    values, (first, second) = encode(np.stack([truth.ravel(), estimate.ravel()]))
+    in_truth, in_estimate, in_both = (
+        np.bincount(codes, minlength=len(values)) for codes in (first, second, first[first == second])
+    )
+    scored = np.flatnonzero((values != 0) & (in_truth >= max(minimum_voxels, 1)))
+    return {
+        int(values[code]): float(2 * in_both[code] / (in_truth[code] + in_estimate[code])) for code in scored
+    }
