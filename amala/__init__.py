@@ -8,6 +8,14 @@ __version__ = "0.1.0"
 # Each public name is imported on first use, so that `import amala` costs nothing.
 _HOMES = {
     "InputError": "amala._errors",
+    "sample": "amala.samplers.run",
+    "SampleResult": "amala.samplers.result",
+    "check_gradient": "amala.samplers.density",
+    "AMALA": "amala.samplers.langevin",
+    "MALA": "amala.samplers.langevin",
+    "AdaptiveMALA": "amala.samplers.adaptive",
+    "HybridGibbs": "amala.samplers.gibbs",
+    "Mode": "amala.samplers.mode",
 }
 __all__ = sorted(_HOMES)
 

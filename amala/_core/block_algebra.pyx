@@ -13,7 +13,7 @@ from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm
 from scipy.linalg.cython_lapack cimport dpotrf, dtrtri
 
-from amala._core.rows cimport add_multiple, dot, require_length, require_shape, team_size
+from amala._core.rows cimport BUFFER, add_multiple, dot, require_length, require_shape, team_size
 
 # A shared block is applied in tiles that depend on the shapes alone, never on the number of threads.
 cdef enum:
@@ -127,12 +127,12 @@ def multiply(
 cdef double pull_diagonal(
     const double* diagonal, const double* x, double* gradient, Py_ssize_t size
 ) noexcept nogil:
-    """x' diag x, while taking diag x off the gradient, through a buffer that stays in the nearest cache."""
-    cdef double pull[256]
+    """x' diag x, while taking diag x off the gradient."""
+    cdef double pull[BUFFER]
     cdef double total = 0
     cdef Py_ssize_t j, length, start = 0
     while start < size:
-        length = min(256, size - start)
+        length = min(<Py_ssize_t> BUFFER, size - start)
         for j in range(length):
             pull[j] = diagonal[start + j] * x[start + j]
         total += dot(&pull[0], x + start, length)

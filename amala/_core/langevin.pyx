@@ -10,9 +10,9 @@ With g the gradient, D = g b / max(b, |g|) its truncation and delta the step siz
 from cython.parallel cimport prange
 from libc.math cimport exp, fabs, isfinite, isnan, log, sqrt
 from libc.stdint cimport int64_t, intptr_t, uint8_t, uint32_t, uint64_t
-from libc.string cimport memcpy
+from libc.string cimport memcpy, memset
 
-from amala._core.rows cimport dot, require_length, require_shape, team_size
+from amala._core.rows cimport BUFFER, dot, require_length, require_shape, team_size
 
 
 cdef extern from "numpy/random/bitgen.h" nogil:
@@ -38,8 +38,8 @@ cdef struct Shape:
     double anisotropy
 
 
-cdef uint64_t next_bits(void* stream) noexcept nogil:
-    """One step of SFC64, on the four words in the order NumPy keeps them."""
+cdef inline uint64_t next_bits(void* stream) noexcept nogil:
+    """One step of SFC64, on the four words in the order NumPy keeps them. The last word counts the steps."""
     cdef uint64_t* word = <uint64_t*> stream
     cdef uint64_t bits = word[0] + word[1] + word[3]
     word[3] += 1
@@ -53,18 +53,71 @@ cdef double next_uniform(void* stream) noexcept nogil:
     return (next_bits(stream) >> 11) * (1.0 / 9007199254740992.0)
 
 
+cdef double numpy_normal(uint64_t* stream) noexcept nogil:
+    cdef bitgen_t generator = bitgen_t(stream, next_bits, NULL, next_uniform, next_bits)
+    cdef double draw
+    random_standard_normal_fill(&generator, 1, &draw)
+    return draw
+
+
+# NumPy's ziggurat splits 64 bits into a layer (8), a sign (1) and a magnitude (52). For 99 % of draws the
+# magnitude is below the layer's limit, and the answer is magnitude * width. Doing that case here, with the
+# sign folded into the table instead of a branch, gives the same numbers several times faster.
+cdef uint64_t MAGNITUDES = <uint64_t> 1 << 52
+cdef int64_t layer_limit[256]
+cdef double layer_width[512]
+
+
 cdef void draw_normals(uint64_t* stream, double* out, Py_ssize_t size) noexcept nogil:
-    # Neighbouring streams share a cache line, so each thread steps a copy.
-    cdef uint64_t copy[4]
-    cdef bitgen_t generator
-    memcpy(copy, stream, sizeof(copy))
-    generator.state = copy
-    generator.next_uint64 = next_bits
-    generator.next_uint32 = NULL
-    generator.next_double = next_uniform
-    generator.next_raw = next_bits
-    random_standard_normal_fill(&generator, size, out)
-    memcpy(stream, copy, sizeof(copy))
+    cdef uint64_t state[4]
+    cdef uint64_t bits
+    cdef int64_t magnitude
+    cdef Py_ssize_t j
+    memcpy(state, stream, sizeof(state))
+    for j in range(size):
+        bits = state[0] + state[1] + state[3]
+        magnitude = (bits >> 9) & (MAGNITUDES - 1)
+        if magnitude < layer_limit[bits & 255]:
+            out[j] = magnitude * layer_width[bits & 511]
+            next_bits(state)
+        else:
+            # Passing `state` itself would force it out of the registers for the whole loop.
+            memcpy(stream, state, sizeof(state))
+            out[j] = numpy_normal(stream)
+            memcpy(state, stream, sizeof(state))
+    memcpy(stream, state, sizeof(state))
+
+
+cdef bint takes_one_step(uint64_t bits, double* draw) noexcept nogil:
+    """Whether NumPy makes a normal, `draw`, out of `bits` alone."""
+    cdef uint64_t[4] stream = [bits, 0, 1, 0]
+    draw[0] = numpy_normal(stream)
+    return stream[3] == 1
+
+
+cdef void learn_layers() noexcept nogil:
+    """Read NumPy's private tables off its answers. If they do not explain it, leave every draw to NumPy."""
+    cdef uint64_t layer, bit, limit
+    cdef uint64_t[4] ours = [1, 2, 3, 4]
+    cdef uint64_t[4] theirs = [1, 2, 3, 4]
+    cdef double draw
+    cdef int _
+    for layer in range(256):
+        limit, bit = 0, MAGNITUDES >> 1
+        while bit:
+            if takes_one_step((limit | bit) << 9 | layer, &draw):
+                limit |= bit
+            bit >>= 1
+        layer_limit[layer] = limit
+        takes_one_step(1 << 9 | layer, &layer_width[layer])
+        layer_width[256 + layer] = -layer_width[layer]
+    for _ in range(4096):
+        draw_normals(ours, &draw, 1)
+        if draw != numpy_normal(theirs):
+            memset(layer_limit, 0, sizeof(layer_limit))
+
+
+learn_layers()
 
 
 def fill_normal(uint64_t[:, ::1] streams, double[:, ::1] out, int n_threads):
@@ -186,12 +239,16 @@ def accept(
 
 
 cdef double jump_to(double* position, const double* proposal, Py_ssize_t dim) noexcept nogil:
-    cdef Py_ssize_t j
-    cdef double squared_jump
-    for j in range(dim):
-        position[j] -= proposal[j]
-    squared_jump = dot(position, position, dim)
-    memcpy(position, proposal, dim * sizeof(double))
+    cdef double jump[BUFFER]
+    cdef double squared_jump = 0
+    cdef Py_ssize_t j, length, start = 0
+    while start < dim:
+        length = min(<Py_ssize_t> BUFFER, dim - start)
+        for j in range(length):
+            jump[j] = proposal[start + j] - position[start + j]
+            position[start + j] = proposal[start + j]
+        squared_jump += dot(&jump[0], &jump[0], length)
+        start += length
     return squared_jump
 
 

@@ -1,5 +1,9 @@
 """Inline helpers for batches that hold one chain a row."""
 
+# Values in a scratch array that stays in the nearest cache.
+cdef enum:
+    BUFFER = 256
+
 ctypedef fused left_t:
     float
     double

@@ -1,7 +1,8 @@
 """Where one image is kept: a file, a DICOM series, a row of a stack, or an object in memory."""
 
 import hashlib
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -23,6 +24,15 @@ class Entry:
     slices: tuple[Path, ...] = ()  # the files of a DICOM series
     member: str | None = None  # which array of an .npz file
     row: int | None = None  # which image of a stack
+    # The header last read from the path, under the file's time and size then. It is not pickled.
+    _headers: dict[tuple[int, int], Stored] = field(default_factory=dict, init=False, repr=False)
+
+    @classmethod
+    def of_file(cls, path: Path) -> "Entry":
+        return cls(str(path), formats.split_name(path)[0], Path(os.path.abspath(path)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_headers": {}}
 
     @property
     def has_own_name(self) -> bool:
@@ -37,17 +47,23 @@ class Entry:
                 from amala.imaging.readers import nifti
 
                 return nifti.open_object(self.content, self.origin)
-            if self.slices:
-                from amala.imaging.readers import dicom
-
-                return dicom.open_series(self.slices, self.origin)
             assert self.path is not None
-            if formats.reader_of(self.path) == "arrays":
+            if not self.slices and formats.reader_of(self.path) == "arrays":
                 array = arrays.file_array(self.path, self.member)
-                return arrays.open_array(
-                    array if self.row is None else array[self.row], self.origin, has_channels
-                )
-            return formats.open_file(self.path, self.origin)
+                image = array if self.row is None else array[self.row]
+                return arrays.open_array(image, self.origin, has_channels)
+            status = self.path.stat()
+            edition = (status.st_mtime_ns, status.st_size)
+            if edition not in self._headers:
+                self._headers[edition] = self._open_files(self.path)
+            return self._headers[edition]
+
+    def _open_files(self, path: Path) -> Stored:
+        if not self.slices:
+            return formats.open_file(path, self.origin)
+        from amala.imaging.readers import dicom
+
+        return dicom.open_series(self.slices, self.origin)
 
     def file_digest(self) -> bytes | None:
         """A hash of the file's bytes where they hold the whole image: far quicker than decoding them."""

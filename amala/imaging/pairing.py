@@ -4,7 +4,7 @@ import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,16 @@ from amala._errors import InputError
 from amala.imaging.entries import Entry
 from amala.imaging.image import Grid
 from amala.imaging.listing import Lister, is_path
-from amala.imaging.naming import folded
+from amala.imaging.naming import distinct_names, folded
 from amala.imaging.readers.stored import Stored
+
+_TOLERANCE = 0.1  # voxels: far more than headers lose to rounding, and too little to change a nearest voxel
+
+
+class _Fit(NamedTuple):
+    order: list[int]
+    flips: list[int]
+    fault: str  # empty when the two lie on one lattice
 
 
 def pair(images: list[Entry], given: Any, noun: str, ndim: int, may_share: bool) -> list[Entry | None]:
@@ -35,7 +43,10 @@ def pair(images: list[Entry], given: Any, noun: str, ndim: int, may_share: bool)
         by_stem = defaultdict(list)
         for partner in partners:
             by_stem[folded(partner.stem)].append(partner)
-        candidates = [_nearest(image, by_stem[folded(image.stem)]) for image in images]
+        candidates = [
+            _nearest(image, by_stem[folded(name)] or by_stem[folded(image.stem)])
+            for image, name in zip(images, distinct_names(images), strict=True)
+        ]
     is_one_image = len(partners) == 1 and (has_order or bool(partners[0].slices))
     if is_one_image and (len(images) == 1 or (may_share and not any(candidates))):
         return [partners[0]] * len(images)
@@ -49,28 +60,26 @@ def onto_grid(
     partner: Stored, image: Stored, name: str, image_name: str
 ) -> Callable[[np.ndarray], np.ndarray]:
     """The flips and change of axis order that lay a partner's array on the image's. Nothing is resampled."""
-    grid, target = partner.grid, image.grid
-    if grid.ndim != target.ndim:
-        raise InputError(f"{name}: is {grid.ndim}D, but its image {image_name} is {target.ndim}D")
-    order, flips = list(range(grid.ndim)), []
+    if partner.grid.ndim != image.grid.ndim:
+        raise InputError(f"{name}: is {partner.grid.ndim}D, but its image {image_name} is {image.grid.ndim}D")
+    order = list(range(image.grid.ndim))
     if "array" in (partner.kind, image.kind):
-        matches = grid.shape == target.shape
-    elif not partner.is_placed:  # voxel for voxel; a picture's array runs (y, x), and a scan's (x, y)
-        order = order if partner.kind == image.kind else order[::-1]
-        matches = tuple(grid.shape[axis] for axis in order) == target.shape
-    else:
-        steps = (grid.world_to_grid @ target.grid_to_world)[:-1, :-1]
-        nearest = np.abs(steps).argmax(axis=0).tolist()
-        if sorted(nearest) == order:
-            order, flips = nearest, [axis for axis, own in enumerate(nearest) if steps[own, axis] < 0]
-        grid = _turned(grid, order, flips)
-        matches = target.matches(grid)
-    if not matches:
-        raise InputError(
-            f"{name}: does not lie on the grid of its image {image_name} ({_difference(grid, target)}); "
-            "correct its header, or resample it onto the image"
-        )
-    return lambda values: np.ascontiguousarray(np.flip(values.transpose(order), flips))
+        fits = [_fit_by_index(partner.grid, image.grid, order)]
+    elif not partner.is_placed:  # a picture's array runs (y, x), and a scan's (x, y)
+        fits = [_fit_by_index(partner.grid, image.grid, order if partner.kind == image.kind else order[::-1])]
+    else:  # each position that the partner's header gives must be one that the image's gives
+        targets = list(filter(None, (image.grid, image.rival_grid)))
+        fits = [
+            min((_fit_in_world(grid, target) for target in targets), key=lambda fit: bool(fit.fault))
+            for grid in filter(None, (partner.grid, partner.rival_grid))
+        ]
+    for fit in fits:
+        if fit.fault:
+            raise InputError(
+                f"{name}: does not lie on the grid of its image {image_name} ({fit.fault}); "
+                "correct its header, or resample it onto the image"
+            )
+    return lambda values: np.ascontiguousarray(np.flip(values.transpose(fits[0].order), fits[0].flips))
 
 
 def _in_order(images: list[Entry], partners: list[Entry | None], noun: str) -> list[Entry | None]:
@@ -121,18 +130,26 @@ def _nearest(image: Entry, namesakes: list[Entry]) -> list[Entry]:
     return [namesake for namesake, count in zip(namesakes, shared, strict=True) if count == most]
 
 
-def _turned(grid: Grid, order: list[int], flips: list[int]) -> Grid:
+def _fit_by_index(grid: Grid, target: Grid, order: list[int]) -> _Fit:
     shape = tuple(grid.shape[axis] for axis in order)
+    return _Fit(order, [], "" if shape == target.shape else f"shape {shape} against {target.shape}")
+
+
+def _fit_in_world(grid: Grid, target: Grid) -> _Fit:
+    steps = (grid.world_to_grid @ target.grid_to_world)[:-1, :-1]
+    order = np.abs(steps).argmax(axis=0).tolist()
+    if len(set(order)) < grid.ndim:
+        order = list(range(grid.ndim))
+    if (fit := _fit_by_index(grid, target, order)).fault:
+        return fit
+    flips = [axis for axis, own in enumerate(order) if steps[own, axis] < 0]
+    last = np.array(target.shape) - 1
     matrix = grid.grid_to_world[:, [*order, grid.ndim]]
     for axis in flips:
-        matrix[:, -1] += (shape[axis] - 1) * matrix[:, axis]
+        matrix[:, -1] += last[axis] * matrix[:, axis]
         matrix[:, axis] *= -1
-    return Grid(shape, matrix)
-
-
-def _difference(grid: Grid, target: Grid) -> str:
-    if grid.shape != target.shape:
-        return f"shape {grid.shape} against {target.shape}"
-    corners = [[*(np.array(grid.shape) - 1) * corner, 1] for corner in np.ndindex((2,) * grid.ndim)]
-    distance = np.linalg.norm(corners @ (grid.grid_to_world - target.grid_to_world).T, axis=1).max()
-    return f"their headers place the voxels up to {distance:.3g} mm apart"
+    if target.matches(Grid(target.shape, matrix), _TOLERANCE):
+        return _Fit(order, flips, "")
+    corners = [[*last * corner, 1] for corner in np.ndindex((2,) * grid.ndim)]
+    distance = np.linalg.norm(corners @ (matrix - target.grid_to_world).T, axis=1).max()
+    return _Fit(order, flips, f"their headers place the voxels up to {distance:.3g} mm apart")

@@ -52,7 +52,7 @@ class State(Generic[Parameters]):
 
     @classmethod
     def start(cls, parameters: Parameters, statistics: Mapping[str, Any]) -> "State[Parameters]":
-        """The state before the first iteration. `statistics` are not copied; every restart returns to them."""
+        """The state before the first iteration. Restarts return to `statistics`, which are not copied."""
         arrays = {}
         for name, value in statistics.items():
             array = np.asarray(value)

@@ -62,3 +62,13 @@ def check_positive(name: str, value: object, *, below: float = np.inf, or_zero: 
 def check_count(name: str, value: object, *, minimum: int = 1) -> None:
     if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < minimum:
         raise InputError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+
+
+def as_finite_array(name: str, value: object) -> np.ndarray:
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be an array of numbers, got {type(value).__name__}") from None
+    if array.size == 0 or not np.isfinite(array).all():
+        raise InputError(f"{name} must hold finite numbers, and at least one")
+    return array

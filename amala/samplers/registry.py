@@ -1,7 +1,9 @@
 """Samplers by name."""
 
 from amala._errors import InputError
+from amala.samplers.adaptive import AdaptiveMALA
 from amala.samplers.base import Sampler
+from amala.samplers.gibbs import HybridGibbs
 from amala.samplers.langevin import AMALA, MALA
 from amala.samplers.mode import Mode
 
@@ -9,6 +11,8 @@ SAMPLERS: dict[str, Sampler] = {
     "amala": AMALA(),
     "amala-published": AMALA.published(),
     "mala": MALA(),
+    "adaptive-mala": AdaptiveMALA(),
+    "gibbs": HybridGibbs(),
     "fam": Mode(),
 }
 

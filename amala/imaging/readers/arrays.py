@@ -2,7 +2,6 @@
 
 import math
 import zipfile
-from collections.abc import Callable
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -32,8 +31,13 @@ def open_array(array: np.ndarray, name: str, has_channels: bool) -> Stored:
             )
         array = array[..., None]
     shape = tuple(array.shape[axis] for axis in long_axes(array.shape[:-1], name))
-    load: Callable[[slice], np.ndarray] = lambda channels: array[..., channels]  # noqa: E731
-    return Stored(Grid.of_array(shape), "array", load, n_channels=array.shape[-1], is_placed=False)
+    return Stored(
+        Grid.of_array(shape),
+        "array",
+        lambda channels: array[..., channels],
+        n_channels=array.shape[-1],
+        is_placed=False,
+    )
 
 
 def file_array(path: Path, member: str | None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from amala._errors import InputError
+from amala.imaging.image import Grid
 from amala.imaging.readers.stored import (
     MAX_DEFLATE_RATIO,
     RAS_TO_LPS,
@@ -20,6 +22,7 @@ from amala.imaging.readers.stored import (
 )
 
 _MILLIMETRES_BY_CODE = {1: 1e3, 3: 1e-3}  # the low three bits of xyzt_units: metres, microns
+_SCANNER = 1  # the code of a form in the scanner's own coordinates
 _COMPRESSION = {".gz": MAX_DEFLATE_RATIO, ".mgz": MAX_DEFLATE_RATIO, ".bz2": math.inf, ".zst": math.inf}
 
 
@@ -30,7 +33,7 @@ def open_file(path: Path, name: str) -> Stored:
 
 def open_object(image: Any, name: str) -> Stored:
     shape = tuple(map(int, image.shape))
-    grid = scan_grid(shape[:3], _grid_to_world(image), name)
+    grid, rival = _grids(image, shape[:3], name)
     voxels = image.dataobj
     is_colour = voxels.dtype.names is not None
     if voxels.dtype.kind == "c":
@@ -54,8 +57,9 @@ def open_object(image: Any, name: str) -> Stored:
 
     slope, intercept = float(getattr(voxels, "slope", 1)), float(getattr(voxels, "inter", 0))
     is_scaled = voxels.dtype.kind in "iu" and (slope, intercept) != (1, 0)
+    quantum = abs(slope) if is_scaled else 0.0
     n_channels = 3 if is_colour else n_volumes
-    return Stored(grid, "scan", load, n_channels, is_colour, quantum=abs(slope) if is_scaled else 0.0)
+    return Stored(grid, "scan", load, n_channels, is_colour, rival_grid=rival, quantum=quantum)
 
 
 def _read_checked(proxy: Any, index: tuple[Any, ...]) -> np.ndarray:
@@ -70,13 +74,20 @@ def _read_checked(proxy: Any, index: tuple[Any, ...]) -> np.ndarray:
     return values
 
 
-def _grid_to_world(image: Any) -> np.ndarray:
-    """Where ITK places the file, since that is where the tools that apply our warps will place it."""
+def _grids(image: Any, shape: tuple[int, ...], name: str) -> tuple[Grid, Grid | None]:
+    """Where ITK places a NIfTI image, as will the tools that apply our warps; and nibabel, if elsewhere."""
     header = image.header
     affine = header.get_best_affine() if image.affine is None else image.affine
     if not isinstance(header, nibabel.Nifti1Header):
-        return np.asarray(RAS_TO_LPS @ affine)
+        return scan_grid(shape, RAS_TO_LPS @ affine, name), None
     unit = _MILLIMETRES_BY_CODE.get(int(header["xyzt_units"]) & 7, 1.0)
-    if not (header["sform_code"] or header["qform_code"]):
-        affine = RAS_TO_LPS @ np.diag([*header["pixdim"][1:4], 1.0])
-    return np.asarray(np.diag([unit, unit, unit, 1.0]) @ RAS_TO_LPS @ affine)
+    in_millimetres = np.diag([unit, unit, unit, 1.0])
+    if not (header["sform_code"] or header["qform_code"]):  # the standard's method 1: spacing alone
+        return scan_grid(shape, in_millimetres @ np.diag([*header["pixdim"][1:4], 1.0]), name), None
+    grid = scan_grid(shape, in_millimetres @ RAS_TO_LPS @ affine, name)
+    if header["qform_code"] and header["sform_code"] > _SCANNER:
+        by_qform = scan_grid(shape, in_millimetres @ RAS_TO_LPS @ header.get_qform(), name)
+        if not grid.matches(by_qform, tolerance=0.1):
+            warnings.warn(f"{name}: its qform and sform disagree; the qform is used, as in ITK", stacklevel=2)
+            return by_qform, grid
+    return grid, None

@@ -8,12 +8,10 @@ from PIL import ExifTags, Image
 
 from amala._errors import InputError
 from amala.imaging.image import Grid
+from amala.imaging.readers.orientation import Turn
 from amala.imaging.readers.stored import MAX_DEFLATE_RATIO, Stored, long_axes, require_bytes
 
 _GREY_MODES = ("1", "L", "LA", "I", "I;16", "P")
-# By EXIF orientation: whether rows and columns swap, and then which of them run backwards.
-_TURNS = {2: (False, (1,)), 3: (False, (0, 1)), 4: (False, (0,)), 5: (True, ()), 6: (True, (1,)),
-          7: (True, (0, 1)), 8: (True, (0,))}  # fmt: skip
 
 
 def open_file(path: Path, name: str) -> Stored:
@@ -23,8 +21,8 @@ def open_file(path: Path, name: str) -> Stored:
             if getattr(picture, "n_frames", 1) > 1:
                 raise InputError(f"{name}: is an animation; save one frame, or the frames as a TIFF stack")
         # The base class looks in the header alone; PNG's own getexif would decode the pixels.
-        swap, flips = _TURNS.get(Image.Image.getexif(picture).get(ExifTags.Base.Orientation, 1), (False, ()))
-        shape = picture.size if swap else picture.size[::-1]
+        turn = Turn.of(Image.Image.getexif(picture).get(ExifTags.Base.Orientation, 1))
+        shape = turn.ordered((picture.height, picture.width))
         packing = str(picture.tile[0][3])
         is_deep = picture.format == "PNG" and packing in ("RGB;16B", "RGBA;16B", "LA;16B")
         is_colour = picture.mode not in _GREY_MODES and packing != "LA;16B"
@@ -34,14 +32,14 @@ def open_file(path: Path, name: str) -> Stored:
 
     def load(channels: slice) -> np.ndarray:
         if is_deep:  # Pillow would keep the high byte alone
-            from amala.imaging.readers.itk import read_png
+            from amala.imaging.readers.itk import read_voxels
 
-            values = read_png(path, name)
+            values = read_voxels(path, "PNGImageIO", name).swapaxes(0, 1)
         else:
             with _open(path) as picture:
                 values = np.atleast_3d(np.asarray(picture.convert("RGB") if is_colour else picture))
         values = values[..., : 3 if is_colour else 1][..., channels]
-        return np.flip(values.swapaxes(0, 1) if swap else values, flips)
+        return turn.apply(values)
 
     return Stored(
         Grid.of_array(shape),

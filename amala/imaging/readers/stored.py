@@ -42,6 +42,7 @@ class Stored:
     is_colour: bool = False  # the channels are red, green and blue
     palette: np.ndarray | None = None  # (n, 3): the colours that the values stand for
     is_placed: bool = True  # whether the format says where the image lies
+    rival_grid: Grid | None = None  # where other tools place a file whose header gives two positions
     is_lossy: bool = False
     quantum: float = 0.0  # the step between values, where integers were stored with a scale
 
@@ -80,6 +81,8 @@ def long_axes(shape: Sequence[int], name: str) -> list[int]:
 
 def require_bytes(n_bytes: int, file: Path, name: str, ratio: float = 1) -> None:
     """Refuse a header that promises more than its file can hold, when compressed by at most `ratio`."""
+    if not file.exists():
+        raise InputError(f"{name}: its data file {file.name} is missing")
     size = file.stat().st_size
     if n_bytes > size * ratio:
         raise InputError(
@@ -108,6 +111,6 @@ def held_log(logger_name: str) -> Iterator[list[logging.LogRecord]]:
 def _spread(steps: np.ndarray) -> float:
     """The area or volume spanned by the columns at unit length: 1 when orthogonal, 0 when flat."""
     lengths = np.linalg.norm(steps, axis=0)
-    if lengths.min() <= 1e-6 * lengths.max():
+    if not lengths.all():
         return 0.0
     return float(np.linalg.svd(steps / lengths, compute_uv=False).prod())

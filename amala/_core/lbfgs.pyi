@@ -1,0 +1,6 @@
+from numpy import ndarray
+
+class Search:
+    step: ndarray
+    def __init__(self, position: ndarray, value: ndarray, gradient: ndarray, n_steps: int) -> None: ...
+    def update(self, trial: ndarray, value: ndarray, gradient: ndarray, n_threads: int) -> None: ...

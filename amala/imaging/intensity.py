@@ -1,0 +1,128 @@
+"""The dark and bright grey levels of an image, and whether images share them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amala._errors import InputError
+from amala.imaging.image import Image
+
+SAMPLE_SIZE = 8_000
+PLATEAU = 0.3  # the outer share of the dark and of the bright class that gives each its level
+AGREEMENT = 0.03  # levels this close, as a share of their span, are the same
+LARGE_FACTOR = 4.0  # ranges this many times apart are on different scales
+
+
+class Levels(NamedTuple):
+    """grey level = offset + scale * working level."""
+
+    offset: float
+    scale: float
+    error: float = 0.0  # standard error of the two levels, in grey levels
+
+    def normalize(self, data: np.ndarray) -> NDArray[np.float32]:
+        return (data - np.float32(self.offset)) / np.float32(self.scale)
+
+    def distance(self, other: "Levels") -> float:
+        """How far the dark or the bright level is from the other's, in grey levels."""
+        shift = self.offset - other.offset
+        return max(abs(shift), abs(shift + self.scale - other.scale))
+
+
+def grey_range(image: Image) -> tuple[float, float]:
+    """The least and greatest grey level. An image in which they are equal shows nothing, and is refused."""
+    low, high = float(np.fmin.reduce(image.data, axis=None)), float(np.fmax.reduce(image.data, axis=None))
+    if np.isnan(low):
+        raise InputError(f"{image.name}: no voxel is observed; all are masked or not finite")
+    if low == high:
+        raise InputError(f"{image.name}: the image is constant (every observed voxel is {low:g})")
+    return low, high
+
+
+def _sample(data: np.ndarray, stride: int) -> tuple[np.ndarray, np.ndarray]:
+    """Voxels on a lattice, and for each the sum of its neighbours, which has none of its own white noise."""
+    long_axes = [axis for axis, size in enumerate(data.shape) if size > 4]
+    window = [slice(None)] * data.ndim
+    for axis in long_axes:
+        size = data.shape[axis]
+        window[axis] = slice(1 + (size - 3) % stride // 2, size - 1, stride)
+    values = data[tuple(window)]
+    guide = np.zeros(values.shape) if long_axes else values
+    for axis in long_axes:
+        for shift in (-1, 1):
+            moved = window.copy()
+            moved[axis] = slice(window[axis].start + shift, window[axis].stop + shift, stride)
+            guide += data[tuple(moved)]
+    seen = np.isfinite(guide + values)
+    return values[seen], guide[seen]
+
+
+def _middle_half(values: np.ndarray) -> tuple[float, float]:
+    """The interquartile mean and, roughly, its standard error."""
+    cut = values.size // 4
+    middle = np.sort(values)[cut : values.size - cut]
+    return float(middle.sum(dtype=np.float64)) / middle.size, float(middle[-1] - middle[0]) / values.size**0.5
+
+
+def two_levels(values: np.ndarray, guide: np.ndarray) -> Levels | None:
+    """Split voxels into a dark and a bright class by `guide` (Otsu), and read each one's level in `values`.
+
+    Unlike fixed quantiles, this does not depend on how much background surrounds an object.
+    """
+    ranked, size = np.sort(guide).astype(np.float64), guide.size
+    if size < 2:
+        return None
+    ranked = ranked.clip(ranked[size // 1000], ranked[-1 - size // 1000])  # a few wild voxels are no class
+    count = np.arange(1.0, size)
+    n_dark = 1 + int(np.argmax(np.cumsum(ranked - ranked.mean())[:-1] ** 2 / (count * (size - count))))
+    tie = 1e-5 * (ranked[-1] - ranked[0])  # rounding must not part equal voxels
+    low, low_error = _middle_half(values[guide <= ranked[int(PLATEAU * n_dark)] + tie])
+    high, high_error = _middle_half(values[guide >= ranked[-1 - int(PLATEAU * (size - n_dark))] - tie])
+    return Levels(low, high - low, max(low_error, high_error)) if high > low else None
+
+
+def measure_levels(image: Image) -> Levels:
+    """The map that takes background to about 0 and bright tissue to about 1. It follows x -> a x + b."""
+    stride = max(1, round((image.data.size / SAMPLE_SIZE) ** (1 / image.data.ndim)))
+    levels = two_levels(*_sample(image.data, stride))
+    if levels is None:  # too little structure for two classes
+        low, high = grey_range(image)
+        return Levels(low, high - low)
+    return levels
+
+
+def match_levels(levels: Levels, aligned: np.ndarray, mean: np.ndarray) -> Levels:
+    """Correct an image's own levels for what it does not show.
+
+    `aligned` is the image on the population's `mean`. A crop that lacks the brightest tissue has too low a
+    bright level, and the same crop of the mean tells by how much.
+    """
+    known = np.isfinite(mean)
+    whole, part = mean[known], mean[known & np.isfinite(aligned)]
+    if part.size == whole.size:
+        return levels
+    expected, found = two_levels(whole, whole), two_levels(part, part)
+    if expected is None or found is None:
+        return levels
+    scale = levels.scale * min(max(expected.scale / found.scale, 0.5), 2.0)
+    return Levels(levels.offset - scale * (found.offset - expected.offset), scale, levels.error)
+
+
+def median_levels(levels: list[Levels]) -> Levels:
+    return Levels(*np.median(levels, axis=0).tolist())
+
+
+def levels_agree(levels: list[Levels]) -> bool:
+    """Whether sampling noise explains the differences between the images' levels."""
+    typical = median_levels(levels)
+    return all(
+        own.distance(typical) <= AGREEMENT * typical.scale + 4 * max(own.error, typical.error) for own in levels
+    )
+
+
+def ranges_differ(ranges: list[tuple[float, float]]) -> bool:
+    """Whether some images are evidently on another scale than the rest."""
+    low, high = np.transpose(ranges)
+    width = high - low
+    return bool(width.max() > LARGE_FACTOR * width.min() or low.max() > high.min())

@@ -1,0 +1,82 @@
+"""Bases of Gaussian kernels along one axis, and stationary priors in them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache, reduce
+
+import numpy as np
+
+from amala._core.dispatch import voxels
+
+
+@dataclass(frozen=True)
+class AxisBasis:
+    """Combinations of Gaussian kernels on regular control points, ordered from smooth to rough.
+
+    Function k is the combination closest to cos(pi k (x + 1/2) / size), made orthogonal to those before it
+    and given a mean square of 1. No eigenvector is involved, so no sign or order is left to the machine's
+    LAPACK, and stored coordinates mean the same everywhere.
+    """
+
+    size: int
+    centres: np.ndarray
+    width: float
+    weights: np.ndarray
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """(points, functions). Beyond the axis each function keeps its value at the edge."""
+        inside = np.clip(np.asarray(points, dtype=float), -0.5, self.size - 0.5)
+        return np.asarray(voxels.gaussian_kernel(inside, self.centres, self.width) @ self.weights)
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """In radians a voxel."""
+        return np.pi * np.arange(len(self.centres)) / self.size
+
+
+@lru_cache(maxsize=64)
+def axis_basis(size: int, n_functions: int) -> AxisBasis:
+    """The basis of `n_functions` kernels, as wide as their spacing, over voxels 0 to size - 1."""
+    width = size / n_functions
+    centres = (np.arange(n_functions) + 0.5) * width - 0.5
+    points = (np.arange(2 * size) + 0.5) / 2 - 0.5
+    kernel = voxels.gaussian_kernel(points, centres, width)
+    cosines = np.cos(np.pi * np.outer(points + 0.5, np.arange(n_functions)) / size)
+    gram = kernel.T @ kernel / len(points)
+    closest = np.linalg.solve(gram, kernel.T @ cosines / len(points))
+    factor = np.linalg.cholesky(closest.T @ gram @ closest)
+    return AxisBasis(size, centres, width, np.linalg.solve(factor, closest.T).T)
+
+
+def outer(factors: Sequence[np.ndarray]) -> np.ndarray:
+    return np.asarray(reduce(np.multiply.outer, factors))
+
+
+def kernel_variances(bases: Sequence[AxisBasis], widths: Sequence[float]) -> np.ndarray:
+    """The variance of each coefficient of a field with variance 1 and a Gaussian correlation.
+
+    `widths` is the correlation's width along each axis, in voxels. The kernel is reflected at the edges,
+    which makes it diagonal in cosines.
+    """
+    spectra = []
+    for basis, width in zip(bases, widths, strict=True):
+        every_frequency = np.pi * np.arange(basis.size) / basis.size
+        spectrum = np.exp(-0.5 * np.minimum((width * every_frequency) ** 2, 100))
+        spectrum[0] /= 2
+        spectra.append(spectrum[: len(basis.centres)] / spectrum.sum())
+    return outer(spectra)
+
+
+def octaves(narrowest: float, widest: float) -> np.ndarray:
+    """Widths that double from `narrowest` until they have reached about `widest`."""
+    return narrowest * 2.0 ** np.arange(max(round(np.log2(widest / narrowest)), 0) + 1)
+
+
+def tent_weights(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """The matrix from evenly spaced `nodes` to evenly spaced `points`, continuing the edge values.
+
+    It interpolates linearly if the points are the finer, and averages if they are the coarser.
+    """
+    width = max(np.diff(points).max(initial=1e-9), np.diff(nodes).max(initial=1e-9))
+    tents = np.maximum(1 - np.abs(np.clip(points, nodes[0], nodes[-1])[:, None] - nodes) / width, 0)
+    return np.asarray(tents / tents.sum(axis=1, keepdims=True))

@@ -1,0 +1,117 @@
+"""Fitting one template: each phase of the plan is a run of the SAEM loop."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from amala.models.template import simulation
+from amala.models.template.outliers import are_outliers
+from amala.models.template.parameters import Parameters, maximize
+from amala.models.template.plan import Phase
+from amala.models.template.population import Population, add_arrays, join_arrays
+from amala.models.template.temperature import temperature_from
+from amala.saem.loop import State, Statistics, iterate
+from amala.saem.schedule import Stage
+
+TRACES = ("phase", "burn_in", "noise_variance", "temperature", "acceptance", "deformation_sd")
+
+
+@dataclass(frozen=True)
+class Progress:
+    """How far a fit has come. With the blocks' states, it is all that is needed to go on."""
+
+    phase: int
+    state: State[Parameters]
+    history: np.ndarray  # a row for each iteration of every phase so far, a column for each of TRACES
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        parameters = {f"parameters.{name}": value for name, value in self.state.parameters.to_arrays().items()}
+        return {"phase": np.asarray(self.phase), "history": self.history, **self.state.to_arrays(), **parameters}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], plan: Sequence[Phase]) -> "Progress":
+        phase = int(arrays["phase"])
+        own = {name.removeprefix("parameters."): value for name, value in arrays.items()}
+        parameters = Parameters.from_arrays(own, plan[phase].level)
+        return cls(phase, State.from_arrays(arrays, parameters), arrays["history"])
+
+
+@dataclass(frozen=True)
+class TemplateProblem:
+    population: Population
+    phase: Phase
+    n_threads: int
+
+    def simulate(self, parameters: Parameters, stage: Stage) -> Statistics:
+        task = partial(simulation.simulate, parameters=parameters, phase=self.phase, stage=stage)
+        return self.population.reduce(task, add_arrays)
+
+    def maximize(self, statistics: Statistics, parameters: Parameters, stage: Stage) -> Parameters:
+        return update(statistics, parameters, self.phase, stage.iteration, self.n_threads)
+
+    def restart(self) -> None:
+        self.population.reduce(simulation.restart, add_arrays)
+
+
+def update(
+    statistics: Statistics, parameters: Parameters, phase: Phase, iteration: int, n_threads: int
+) -> Parameters:
+    """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
+    level = phase.level
+    if iteration <= phase.schedule.n_burn_in:
+        given = level.settings.temperature if level.shrink == 1 else None
+        temperature = given or temperature_from(statistics["residuals"])
+        parameters = replace(parameters, temperature=temperature * phase.heat_at(iteration))
+    learn_covariance = iteration > phase.n_held
+    return maximize(statistics, parameters, learn_covariance=learn_covariance, n_threads=n_threads)
+
+
+def fit_template(
+    population: Population, plan: Sequence[Phase], seed: int, n_threads: int, progress: Progress | None = None
+) -> Iterator[Progress]:
+    """Yield after each iteration. Given one of those and the population as it then was, go on from there."""
+    for index in range(progress.phase if progress else 0, len(plan)):
+        phase = plan[index]
+        if progress is None or progress.phase != index:
+            history = progress.history if progress else np.empty((0, len(TRACES)))
+            previous = progress.state.parameters if progress else None
+            progress = Progress(index, _enter(population, phase, previous, seed, n_threads), history)
+        states = iterate(TemplateProblem(population, phase, n_threads), progress.state, phase.schedule)
+        for state in states:
+            progress = Progress(index, state, np.vstack([progress.history, _trace(index, phase, state)]))
+            yield progress
+
+
+def _enter(
+    population: Population, phase: Phase, previous: Parameters | None, seed: int, n_threads: int
+) -> State[Parameters]:
+    left_out = np.empty(0, dtype=int)
+    if previous is None:
+        parameters = Parameters.at_prior(phase.level)
+    else:
+        task = partial(simulation.measure_misfit, parameters=previous)
+        left_out = np.flatnonzero(are_outliers(population.reduce(task, join_arrays)["misfit"]))
+        parameters = previous if previous.level.shrink == phase.level.shrink else previous.refined(phase.level, n_threads)
+    task = partial(simulation.enter_phase, parameters=parameters, seed=seed, left_out=left_out)
+    statistics = population.reduce(task, add_arrays)
+    if previous is None:
+        # Residuals from a flat template say nothing about the temperature: first take the plain mean.
+        parameters = maximize(statistics, parameters, learn_covariance=False, n_solver_steps=10, n_threads=n_threads)
+        statistics = population.reduce(partial(simulation.stand_still, parameters=parameters), add_arrays)
+    return State.start(update(statistics, parameters, phase, 0, n_threads), statistics)
+
+
+def _trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:
+    parameters, statistics = state.parameters, state.statistics
+    count = max(float(statistics["count"]), 1e-12)
+    squares = np.trace(statistics["z_dense"]) + statistics["z_diagonal"].sum()
+    return [
+        index,
+        state.iteration <= phase.schedule.n_burn_in,
+        parameters.noise_variance,
+        parameters.temperature,
+        float(statistics["accepted"]) / count,
+        float(np.sqrt(squares / count / phase.level.settings.ndim)),
+    ]

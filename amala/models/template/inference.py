@@ -1,0 +1,87 @@
+"""What a fitted model says about an image: its most probable deformation, and its likelihood."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from amala.models.template.curvature import gauss_newton_metric
+from amala.models.template.level import level_of
+from amala.models.template.parameters import Parameters
+from amala.models.template.plan import START_HEAT, coarse_shrinks
+from amala.models.template.posterior import posterior
+from amala.models.template.shading import estimate_shading, remove_shading
+from amala.samplers.ascent import ascend
+from amala.samplers.blocks import BlockMatrix
+from amala.samplers.metric import Metric
+
+COARSE_STEPS = 14
+FINE_STEPS = 15
+
+
+@dataclass(frozen=True)
+class Match:
+    z: np.ndarray  # (n, dim), the posterior modes
+    images: np.ndarray  # as the model compared them: with their shading removed
+
+
+class Matcher:
+    """Climbs to the posterior mode from coarse to fine. An image's result does not depend on the others."""
+
+    def __init__(self, parameters: Parameters, n_threads: int = 1) -> None:
+        ladder = [_coarsened(parameters, shrink, n_threads) for shrink in coarse_shrinks(parameters.level.settings)]
+        if ladder:
+            ladder[0] = replace(ladder[0], temperature=START_HEAT * ladder[0].temperature)
+        self._rungs = [(rung, template_metric(rung, n_threads)) for rung in [*ladder, parameters]]
+
+    def __call__(self, images: np.ndarray, n_threads: int = 1) -> Match:
+        z = np.empty((len(images), 0))
+        for index, (parameters, metric) in enumerate(self._rungs):
+            level = parameters.level
+            z = np.pad(z, ((0, 0), (0, level.dim - z.shape[1])))
+            seen = level.reduce(images, n_threads)
+            if level.settings.bias_correction and index > 0:
+                shading = estimate_shading(level, parameters.pairs, seen, z, n_threads)
+                seen = remove_shading(level, seen, shading, n_threads)
+            n_steps = FINE_STEPS if level.shrink == 1 else COARSE_STEPS
+            target = posterior(parameters, seen, n_threads=n_threads)
+            z = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)[0]
+        return Match(z, seen)
+
+
+def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
+    """The Gauss-Newton metric of an image that is the template itself."""
+    origin = np.zeros((1, parameters.level.dim))
+    return gauss_newton_metric(parameters, parameters.template[None], origin, per_image=True, n_threads=n_threads)
+
+
+def _coarsened(parameters: Parameters, shrink: int, n_threads: int) -> Parameters:
+    """For matching only: alpha is not carried over."""
+    full = parameters.level
+    level = level_of(full.settings, shrink)
+    m, covariance = level.n_dense, parameters.covariance
+    return replace(
+        parameters,
+        level=level,
+        raster=level.raster_from(full, parameters.raster, n_threads),
+        covariance=BlockMatrix(covariance.dense[:, :m, :m], covariance.diagonal[:, : level.dim - m]),
+        # Halfway, in logarithms, between noise that averaging cancels and noise that it leaves.
+        temperature=parameters.temperature * np.sqrt(level.n_voxels / full.n_voxels),
+    )
+
+
+def log_evidence(parameters: Parameters, match: Match, n_threads: int = 1) -> np.ndarray:
+    """log p(image) by Laplace's method at the mode, with each image's own Gauss-Newton curvature.
+
+    The density is that of the untempered noise; the temperature only widens the posterior of z.
+    """
+    level, variance = parameters.level, parameters.noise_variance
+    exact = posterior(replace(parameters, temperature=1.0), match.images, n_threads=n_threads)
+    n_observed = np.isfinite(match.images).reshape(len(match.z), -1).sum(axis=1)
+    evidence = exact(match.z)[0] - 0.5 * n_observed * np.log(2 * np.pi * variance)
+    evidence -= 0.5 * parameters.covariance.log_determinant()
+    size = max(min(2**19 // level.n_voxels, 2**20 // level.n_dense**2), 1)
+    for first in range(0, len(evidence), size):
+        some = slice(first, first + size)
+        metric = gauss_newton_metric(parameters, match.images[some], match.z[some], per_image=True, n_threads=n_threads)
+        evidence[some] -= 0.5 * metric.log_determinant()
+    return np.asarray(evidence)

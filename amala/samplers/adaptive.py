@@ -1,0 +1,113 @@
+"""MALA whose proposal follows the covariance of the chain's own past."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from amala._errors import InputError
+from amala.samplers.base import Observer, StepInfo, check_positive
+from amala.samplers.blocks import BlockMatrix
+from amala.samplers.chains import Chains
+from amala.samplers.langevin import Langevin
+from amala.samplers.metric import Metric
+from amala.samplers.target import Target
+
+# The moments are projected onto a ball, as the proof of ergodicity asks. It is too wide to matter otherwise.
+_RADIUS = 1e15
+# The covariances, and the copies alive while they are factored.
+_MATRICES_PER_CHAIN = 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class AdaptiveMALA(Langevin):
+    """The adaptive MALA of Atchadé (2006): proposal ~ N(x + delta C D, 2 delta C).
+
+    C is a running estimate of each chain's covariance, plus `regularization` times the identity. It costs
+    O(dim^2) memory a chain and is factored every few steps, in O(dim^3). D is the gradient, cut where
+    sqrt(D' C D) exceeds `drift_threshold`.
+
+    Parameters
+    ----------
+    step_size : float, optional
+        A fixed delta. By default each chain tunes its own.
+    target_acceptance : float
+        The acceptance rate that tuning aims at.
+    drift_threshold : float, optional
+        By default 1000 or 10 sqrt(dim), whichever is larger.
+    regularization : float
+        The smallest variance that C can have.
+    """
+
+    regularization: float = 1e-6
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_positive("regularization", self.regularization)
+
+    def advance(
+        self,
+        target: Target,
+        chains: Chains,
+        *,
+        n_steps: int,
+        metric: Metric | None,
+        tuning: float,
+        n_threads: int = 1,
+        observe: Observer | None = None,
+    ) -> StepInfo:
+        """The proposal keeps one covariance for the whole call, and learns from its draws afterwards."""
+        if "covariance" not in chains.memory:
+            _start_moments(chains)
+        visited = []
+
+        def record(position: np.ndarray, log_density: np.ndarray) -> None:
+            if tuning > 0:
+                visited.append(position.copy())
+            if observe is not None:
+                observe(position, log_density)
+
+        info = super().advance(
+            target, chains, n_steps=n_steps, metric=None, tuning=tuning, n_threads=n_threads, observe=record
+        )
+        if visited:
+            _update_moments(chains.memory, np.stack(visited, axis=1), tuning)
+        return info
+
+    def _choose_metric(self, chains: Chains, offered: Metric | None, n_threads: int) -> Metric:
+        covariance = chains.memory["covariance"] + self.regularization * np.eye(chains.position.shape[1])
+        return Metric.from_covariance(BlockMatrix.from_dense(covariance), n_threads)
+
+
+def _start_moments(chains: Chains) -> None:
+    import psutil
+
+    n_chains, dim = chains.position.shape
+    needed, available = _MATRICES_PER_CHAIN * 8 * n_chains * dim**2, psutil.virtual_memory().available
+    if needed > available:
+        raise InputError(
+            f"adaptive MALA needs {needed / 1e9:,.1f} GB for {n_chains} covariances of dimension {dim:,}, "
+            f"and {available / 1e9:.1f} GB are free; use the default sampler, or fewer coordinates"
+        )
+    chains.memory["mean"] = chains.position.copy()
+    chains.memory["covariance"] = np.tile(np.eye(dim), (n_chains, 1, 1))
+    chains.memory["n_visited"] = np.zeros(n_chains)
+
+
+def _update_moments(memory: dict[str, np.ndarray], visited: np.ndarray, tuning: float) -> None:
+    """For each draw x of `visited`, (n, steps, dim): C += gain ((x - m)(x - m)' - C), m += gain (x - m)."""
+    _, n_steps, dim = visited.shape
+    mean = memory["mean"]
+    # The offset keeps the first few draws, which span little, from wiping out the starting covariance.
+    gains = tuning * 10 / (memory["n_visited"][:, None] + np.arange(n_steps) + 20 * dim + 100)
+    memory["n_visited"] += n_steps
+    for step in range(n_steps):
+        visited[:, step] -= mean
+        mean += gains[:, step, None] * visited[:, step]
+    # The recursion for C, unrolled into one product: each draw fades by the gains that come after it.
+    kept = np.cumprod(1 - gains, axis=1)
+    visited *= np.sqrt(gains * kept[:, -1:] / kept)[:, :, None]
+    for center, covariance, deviations, share in zip(mean, memory["covariance"], visited, kept[:, -1], strict=True):
+        covariance *= share
+        covariance += deviations.T @ deviations
+        for moment in (center, covariance):
+            moment /= max(1.0, float(np.linalg.norm(moment)) / _RADIUS)

@@ -1,0 +1,143 @@
+"""`amala.sample`: several chains on a user's density, from the start to the diagnostics."""
+
+import warnings
+from itertools import count
+
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from amala._errors import InputError
+from amala.samplers.base import Sampler, as_finite_array, check_count
+from amala.samplers.chains import Chains
+from amala.samplers.density import Density, UserTarget
+from amala.samplers.mode import Mode
+from amala.samplers.registry import get_sampler
+from amala.samplers.result import SampleResult
+from amala.samplers.warmup import warm_up
+
+RandomState = int | np.random.Generator | np.random.RandomState | None
+
+_DEFAULT_CHAINS = 4
+_MAX_R_HAT = 1.1
+
+
+def sample(
+    f: Density,
+    x0: ArrayLike,
+    n_draws: int = 1000,
+    *,
+    sampler: str | Sampler = "amala",
+    n_chains: int | None = None,
+    n_warmup: int = 1000,
+    vectorized: bool = False,
+    random_state: RandomState = None,
+    progress: bool | None = None,
+) -> SampleResult:
+    """Draw from a density that is known up to a constant.
+
+    Warm-up tunes the sampler and is thrown away. The draws then come from a fixed kernel.
+
+    Parameters
+    ----------
+    f : callable
+        x of shape (dim,) -> (log density, gradient). Outside the support, return -inf or NaN.
+    x0 : array of shape (dim,) or (n_chains, dim)
+        One start for all the chains, or one each. Scattered starts make R-hat a stronger test.
+    n_draws : int
+        Draws to keep from each chain.
+    sampler : sampler or str
+        `AMALA`, `MALA`, `AdaptiveMALA`, `HybridGibbs` or `Mode`, or a name such as "mala".
+    n_chains : int, optional
+        By default the number of rows of `x0`, or 4 if it is one point.
+    n_warmup : int
+        Steps of warm-up.
+    vectorized : bool
+        Whether `f` takes all the chains at once: (n_chains, dim) -> ((n_chains,), (n_chains, dim)).
+    random_state : int, numpy Generator or RandomState, optional
+    progress : bool, optional
+        Whether to show a progress bar. By default only on a terminal.
+
+    Warns
+    -----
+    sklearn.exceptions.ConvergenceWarning
+        If a chain never moved, or an R-hat is above 1.1.
+    """
+    sampler = get_sampler(sampler)
+    check_count("n_draws", n_draws)
+    check_count("n_warmup", n_warmup, minimum=0)
+    chains = Chains.start(_starting_points(x0, n_chains), _seed(random_state))
+    draws, log_density = _allocate(len(chains.position), n_draws, chains.position.shape[1])
+    target = UserTarget(f, vectorized)
+    target.check_start(chains.position, "x0")
+
+    quiet = None if progress is None else not progress
+    with tqdm(total=n_warmup + n_draws, desc="warm-up", unit="step", disable=quiet) as bar:
+        metric = warm_up(sampler, target, chains, n_warmup, lambda *_: bar.update())
+        bar.set_description("sampling")
+        indices = count()
+
+        def keep(position: np.ndarray, values: np.ndarray) -> None:
+            index = next(indices)
+            draws[:, index], log_density[:, index] = position, values
+            bar.update()
+
+        info = sampler.advance(target, chains, n_steps=n_draws, metric=metric, tuning=0.0, observe=keep)
+
+    result = SampleResult(
+        draws=draws,
+        log_density=log_density,
+        acceptance=info.acceptance,
+        mean_squared_jump=info.squared_jump,
+        n_nonfinite=info.n_nonfinite,
+        step_size=chains.step_size,
+    )
+    if n_draws > 1 and not isinstance(sampler, Mode):
+        _warn_if_unmixed(result)
+    return result
+
+
+def _starting_points(x0: ArrayLike, n_chains: int | None) -> np.ndarray:
+    start = np.atleast_1d(as_finite_array("x0", x0))
+    if n_chains is None:
+        n_chains = len(start) if start.ndim == 2 else _DEFAULT_CHAINS
+    check_count("n_chains", n_chains)
+    if start.shape[:-1] not in ((), (n_chains,)):
+        raise InputError(f"x0 must have shape (dim,) or ({n_chains}, dim), got {start.shape}")
+    return np.broadcast_to(start, (n_chains, start.shape[-1]))
+
+
+def _seed(random_state: RandomState) -> int:
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    if random_state is not None and not isinstance(random_state, np.random.Generator):
+        check_count("random_state", random_state, minimum=0)
+    return int(np.random.default_rng(random_state).integers(2**63))
+
+
+def _allocate(n_chains: int, n_draws: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
+    try:
+        return np.empty((n_chains, n_draws, dim)), np.empty((n_chains, n_draws))
+    except (MemoryError, ValueError):
+        raise InputError(
+            f"{n_chains} chains of {n_draws:,} draws in dimension {dim:,} need "
+            f"{8e-9 * n_chains * n_draws * dim:,.0f} GB, more than there is; ask for fewer draws"
+        ) from None
+
+
+def _warn_if_unmixed(result: SampleResult) -> None:
+    if result.stuck.any():
+        message = (
+            f"chains {np.flatnonzero(result.stuck).tolist()} never moved, and are left out of ess and r_hat. "
+            "Test the gradient with amala.check_gradient; if the step size is fixed, lower it or leave it to tuning."
+        )
+    elif (result.r_hat > _MAX_R_HAT).any():
+        message = (
+            f"the chains disagree: R-hat is {np.nanmax(result.r_hat):.2f} for coordinate "
+            f"{np.nanargmax(result.r_hat)}. Raise n_warmup and n_draws, or look for several modes."
+        )
+    else:
+        return
+    from sklearn.exceptions import ConvergenceWarning
+
+    warnings.warn(message, ConvergenceWarning, stacklevel=3)
