@@ -7,6 +7,10 @@ __version__ = "0.1.0"
 
 # Each public name is imported on first use, so that `import amala` costs nothing.
 _HOMES = {
+    "Atlas": "amala.estimators.atlas",
+    "PrincipalModes": "amala.estimators.modes",
+    "Registration": "amala.estimators.registration",
+    "load": "amala.estimators.saving",
     "InputError": "amala._errors",
     "sample": "amala.samplers.run",
     "SampleResult": "amala.samplers.result",

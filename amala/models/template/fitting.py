@@ -15,7 +15,7 @@ from amala.models.template.temperature import temperature_from
 from amala.saem.loop import State, Statistics, iterate
 from amala.saem.schedule import Stage
 
-TRACES = ("phase", "burn_in", "noise_variance", "temperature", "acceptance", "deformation_sd")
+TRACES = ("phase", "burn_in", "noise_variance", "temperature", "acceptance", "deformation_sd", "restarts")
 
 
 @dataclass(frozen=True)
@@ -114,4 +114,5 @@ def _trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:
         parameters.temperature,
         float(statistics["accepted"]) / count,
         float(np.sqrt(squares / count / phase.level.settings.ndim)),
+        state.kappa,
     ]

@@ -8,7 +8,7 @@ from amala.models.template.curvature import gauss_newton_metric
 from amala.models.template.level import level_of
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import START_HEAT, coarse_shrinks
-from amala.models.template.posterior import posterior
+from amala.models.template.posterior import posterior, squared_residuals
 from amala.models.template.shading import estimate_shading, remove_shading
 from amala.samplers.ascent import ascend
 from amala.samplers.blocks import BlockMatrix
@@ -22,6 +22,8 @@ FINE_STEPS = 15
 class Match:
     z: np.ndarray  # (n, dim), the posterior modes
     images: np.ndarray  # as the model compared them: with their shading removed
+    n_observed: np.ndarray  # voxels of each image
+    misfit: np.ndarray  # the mean squared residual over them
 
 
 class Matcher:
@@ -45,7 +47,9 @@ class Matcher:
             n_steps = FINE_STEPS if level.shrink == 1 else COARSE_STEPS
             target = posterior(parameters, seen, n_threads=n_threads)
             z = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)[0]
-        return Match(z, seen)
+        n_observed = np.isfinite(seen).reshape(len(z), -1).sum(axis=1)
+        misfit = squared_residuals(parameters, seen, z, n_threads) / np.maximum(n_observed, 1)
+        return Match(z, seen, n_observed, misfit)
 
 
 def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
@@ -76,8 +80,7 @@ def log_evidence(parameters: Parameters, match: Match, n_threads: int = 1) -> np
     """
     level, variance = parameters.level, parameters.noise_variance
     exact = posterior(replace(parameters, temperature=1.0), match.images, n_threads=n_threads)
-    n_observed = np.isfinite(match.images).reshape(len(match.z), -1).sum(axis=1)
-    evidence = exact(match.z)[0] - 0.5 * n_observed * np.log(2 * np.pi * variance)
+    evidence = exact(match.z)[0] - 0.5 * match.n_observed * np.log(2 * np.pi * variance)
     evidence -= 0.5 * parameters.covariance.log_determinant()
     size = max(min(2**19 // level.n_voxels, 2**20 // level.n_dense**2), 1)
     for first in range(0, len(evidence), size):

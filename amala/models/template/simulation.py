@@ -10,7 +10,7 @@ from amala.models.template.level import Level
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.population import Block
-from amala.models.template.posterior import posterior
+from amala.models.template.posterior import posterior, squared_residuals
 from amala.models.template.shading import estimate_shading, remove_shading
 from amala.models.template.statistics import image_sums, sufficient_statistics
 from amala.models.template.temperature import residual_sums
@@ -170,7 +170,9 @@ def restart(block: Block, state: BlockState, n_threads: int) -> tuple[BlockState
 def measure_misfit(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters
 ) -> tuple[BlockState, dict[str, np.ndarray]]:
-    """Each image's mean squared residual."""
     view = state.viewing(block, parameters.level, n_threads)
-    values = posterior(parameters, view.images, n_threads=n_threads).likelihood(state.chains.position, False)[0]
-    return state, {"misfit": -2 * parameters.tempered_variance * values / np.maximum(view.sums[:, 0], 1)}
+    return state, {"misfit": mean_squared_residuals(parameters, view, state.chains.position, n_threads)}
+
+
+def mean_squared_residuals(parameters: Parameters, view: View, z: np.ndarray, n_threads: int) -> np.ndarray:
+    return squared_residuals(parameters, view.images, z, n_threads) / np.maximum(view.sums[:, 0], 1)

@@ -1,0 +1,263 @@
+"""The estimator of one template with its deformations and noise."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+from sklearn.exceptions import NotFittedError
+
+from amala._core.threads import thread_count
+from amala._errors import InputError
+from amala.estimators import saving
+from amala.estimators.blocks import ImageBlock
+from amala.estimators.fitted import FittedTemplate, nest, part_of
+from amala.estimators.matching import map_blocks, new_sources
+from amala.estimators.modes import PrincipalModes, find_modes
+from amala.estimators.monitoring import find_problems, name_traces, warn_of, with_progress_bar
+from amala.estimators.options import AtlasOptions, plan_for
+from amala.estimators.registration import Registration
+from amala.estimators.subjects import Findings, Previews, examine
+from amala.estimators.training import prepare, training_sources
+from amala.imaging.export import nifti_affine
+from amala.models.template.fitting import fit_template
+from amala.models.template.inference import log_evidence
+from amala.models.template.settings import Settings
+from amala.models.template.variation import draw_coordinates, local_variance
+from amala.samplers.base import as_finite_array, check_count
+from amala.samplers.seeds import seed_from
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class Atlas(AtlasOptions):
+    """A template, the covariance of the deformations that relate a population to it, and the noise.
+
+    Every option has a default that follows from the images. Lengths are in the files' units (mm for scans),
+    and in voxels for arrays and pictures.
+
+    Parameters
+    ----------
+    deformation : "small" or "diffeomorphic"
+        A displacement field, as in the paper, or the flow of a velocity field, which does not fold.
+    control_spacing : float, optional
+        The distance between the control points of the deformation.
+    control_points : int or tuple of int, optional
+        Their number along each axis, in place of `control_spacing`.
+    deformation_sd : float, optional
+        The SD of the displacement along an axis, under the prior.
+    covariance_weight : float, optional
+        How many images the prior on the covariance counts for.
+    template_width : float, optional
+        The width of the finest detail that the prior on the template expects.
+    temperature : float, optional
+        Multiplies the noise variance when deformations are sampled; 1 is the exact model. By default it
+        grows with how far the residuals are from white noise.
+    align : "auto", "none", "translation", "rigid" or "affine"
+        How images are brought together before the fit. "auto" leaves arrays of one shape where they are.
+    normalize : "auto" or bool
+        Whether each image gets a grey scale of its own. "auto" does so unless they evidently share one.
+    bias_correction : "auto" or bool
+        Whether smooth shading across each image is removed. "auto" does so for normalised images.
+    reference : path or image, optional
+        Sets the template's pose and grid.
+    spacing : float or tuple of float, optional
+        The template's voxel size.
+    channel : int, optional
+        Which channel or time point to read, counted from 0.
+    sampler : str or sampler object
+        "amala", "amala-published", "mala", "adaptive-mala", "gibbs" or "fam".
+    metric : "auto", "shared" or "per-image"
+        Whether each image's chain has a preconditioner of its own.
+    n_iter, n_steps : int, optional
+        Iterations of SAEM at full size, and steps of the sampler in each.
+    coarse_to_fine : bool
+        Whether short climbs on coarse copies of the images come first. The paper has none.
+    random_state : int, numpy Generator or RandomState, optional
+    n_jobs : int, optional
+        Threads; by default every core. The result does not depend on it.
+    progress : bool, optional
+        Whether to show a progress bar. By default only on a terminal.
+
+    Attributes
+    ----------
+    template_, mean_ : array
+        The template, and the plain mean of the aligned images, on the images' grey scale.
+    affine_ : (4, 4) array
+        From the template's indices to RAS space, as in nibabel.
+    label_map_ : array or None
+        The most voted label at each voxel.
+    noise_variance_, temperature_ : float
+    covariance_, variances_ : array
+        The covariance of the smoothest coordinates of z (all, up to 700), and the variance of every one.
+    variability_ : array
+        The root mean square displacement at each voxel.
+    subjects_, history_ : dict of arrays
+        A row for each image, and for each iteration. `pandas.DataFrame` takes both.
+    converged_ : bool
+    """
+
+    def fit(self, images: Any, y: Any = None, *, labels: Any = None, masks: Any = None) -> Self:
+        """Learn the atlas.
+
+        `images` is an (n, *shape) array, a folder, a list file, or a list of arrays, paths or nibabel images.
+        `labels` and `masks` take the same forms. Labels are voted into the atlas and never steer the fit.
+        Where a mask is zero or an image is NaN, the image is unobserved. `y` is ignored.
+        """
+        sources = training_sources(self, images, labels, masks)
+        seed = seed_from(self.random_state)
+        with prepare(self, sources) as training:
+            plan = plan_for(self, training.settings)
+            steps = fit_template(training.population, plan, seed, training.n_threads)
+            for progress in with_progress_bar(steps, plan, self.progress):  # noqa: B007
+                pass
+            fitted = FittedTemplate(training.frame, progress.state.parameters)
+            findings = examine(training, fitted)
+        self._adopt(fitted, training.mean, name_traces(progress.history, fitted), findings, seed)
+        warn_of(self._problems)
+        return self
+
+    def register(self, images: Any, *, masks: Any = None) -> list[Registration]:
+        """Match each image to the template, for its warps, its Jacobian and the atlas's labels."""
+        return [one for block in self._map(_register, images, masks) for one in block]
+
+    def transform(self, images: Any, *, masks: Any = None) -> np.ndarray:
+        """The most probable coordinates z of each image's deformation, (n, dim), in units of length."""
+        return np.concatenate(self._map(_coordinates, images, masks))
+
+    def fit_transform(
+        self, images: Any, y: Any = None, *, labels: Any = None, masks: Any = None
+    ) -> np.ndarray:
+        return self.fit(images, labels=labels, masks=masks).transform(images, masks=masks)
+
+    def inverse_transform(self, coordinates: Any) -> np.ndarray:
+        """The template deformed by each row of `coordinates`, (n, *shape)."""
+        fitted, z = self._model, as_finite_array("coordinates", coordinates)
+        parameters, level = fitted.parameters, fitted.parameters.level
+        if z.ndim != 2 or z.shape[1] != level.dim:
+            raise InputError(f"coordinates must have shape (n, {level.dim}), not {z.shape}")
+        return fitted.grey(level.warp(parameters.pairs, z / fitted.unit, thread_count(self.n_jobs)))
+
+    def score_samples(self, images: Any, *, masks: Any = None) -> np.ndarray:
+        """The log-likelihood of each image as it lies on the template's grid, by Laplace's method over z."""
+        return np.concatenate(self._map(_log_likelihood, images, masks))
+
+    def score(self, images: Any, y: Any = None) -> float:
+        """The mean of `score_samples`."""
+        return float(self.score_samples(images).mean())
+
+    def sample(
+        self,
+        n_samples: int = 1,
+        *,
+        noise: bool = False,
+        paired: bool = False,
+        return_labels: bool = False,
+        random_state: Any = None,
+    ) -> Any:
+        """Draw new images, (n_samples, *shape), and with `return_labels` their label maps too.
+
+        `noise` adds the model's noise. With `paired`, every second image has the opposite deformation, -z, of
+        the one before. `random_state` defaults to the atlas's own.
+        """
+        check_count("n_samples", n_samples)
+        fitted = self._model
+        if return_labels and fitted.labels is None:
+            raise InputError("the atlas has no labels to draw; fit it with labels")
+        rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
+        z = draw_coordinates(fitted.parameters, n_samples, rng)
+        if paired:
+            z[1::2] = -z[:-1:2]
+        images = self.inverse_transform(z * fitted.unit)
+        if noise:
+            images += np.float32(np.sqrt(self.noise_variance_)) * rng.standard_normal(
+                images.shape, np.float32
+            )
+        if return_labels and fitted.labels is not None:
+            n_threads = thread_count(self.n_jobs)
+            return images, np.array([fitted.labels.carry(fitted.mapping(one, None, n_threads)) for one in z])
+        return images
+
+    def principal_modes(self, n_modes: int = 5) -> PrincipalModes:
+        """The main ways in which the population's shapes differ."""
+        check_count("n_modes", n_modes)
+        return find_modes(self._model, n_modes, thread_count(self.n_jobs))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one .npz file, which `amala.load` opens. It holds the subjects' table but no subject's image."""
+        saving.save(self, "atlas", path)
+
+    @property
+    def variability_(self) -> np.ndarray:
+        fitted = self._model
+        return (
+            np.sqrt(np.maximum(local_variance(fitted.parameters, thread_count(self.n_jobs)), 0)) * fitted.unit
+        )
+
+    @property
+    def _model(self) -> FittedTemplate:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError("this Atlas is not fitted yet; call fit, or open one with amala.load")
+        return self._fitted
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "_fitted")
+
+    def _map(self, work: Any, images: Any, masks: Any) -> list:
+        fitted = self._model
+        sources = new_sources(self, fitted.frame, images, masks)
+        return list(map_blocks(partial(work, fitted=fitted), self, fitted.frame, sources))
+
+    def _adopt(
+        self,
+        fitted: FittedTemplate,
+        mean: np.ndarray,
+        history: dict[str, np.ndarray],
+        findings: Findings,
+        seed: int,
+    ) -> Self:
+        """Become the atlas that a fit has found, or that a file holds. `mean` is in working grey levels."""
+        parameters, covariance = fitted.parameters, fitted.parameters.covariance
+        self._fitted = replace(fitted, labels=findings.labels)
+        self._mean, self._seed = mean, seed
+        self._previews: Previews | None = findings.previews
+        self._problems = find_problems(history, fitted)
+        self.template_ = fitted.grey(parameters.template)
+        self.mean_ = fitted.grey(mean)
+        self.affine_ = nifti_affine(fitted.frame.grid)
+        self.label_map_ = None if findings.labels is None else findings.labels.hard()
+        self.noise_variance_ = parameters.noise_variance * fitted.frame.intensity_scale**2
+        self.temperature_ = parameters.temperature
+        self.covariance_ = covariance.dense[0] * fitted.unit**2
+        self.variances_ = np.append(np.diag(covariance.dense[0]), covariance.diagonal[0]) * fitted.unit**2
+        self.subjects_, self.history_ = findings.table, history
+        self.converged_ = not self._problems
+        return self
+
+    def _dump(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+        fitted = self._model
+        tables = nest({"history": self.history_, "subjects": self.subjects_})
+        metadata = {"settings": asdict(fitted.parameters.level.settings), "seed": self._seed}
+        return {**fitted.to_arrays(), "mean": self._mean, **tables}, metadata
+
+    def _restore(self, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> None:
+        fitted = FittedTemplate.from_arrays(arrays, Settings.from_dict(metadata["settings"]))
+        findings = Findings(part_of(arrays, "subjects"), fitted.labels, None)
+        self._adopt(fitted, arrays["mean"], part_of(arrays, "history"), findings, metadata["seed"])
+
+
+def _register(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> list[Registration]:
+    match = fitted.matcher(block.images, n_threads)
+    rows = zip(block.subjects, match.z, match.misfit, strict=True)
+    return [Registration(fitted, subject, z, misfit, n_threads) for subject, z, misfit in rows]
+
+
+def _coordinates(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:
+    return fitted.matcher(block.images, n_threads).z * fitted.unit
+
+
+def _log_likelihood(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:
+    match = fitted.matcher(block.images, n_threads)
+    change_of_units = match.n_observed * np.log(fitted.frame.intensity_scale)
+    return np.asarray(log_evidence(fitted.parameters, match, n_threads) - change_of_units)

@@ -1,0 +1,41 @@
+"""The principal modes of an atlas's deformations, in physical units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from amala.estimators.fitted import FittedTemplate
+from amala.models.template.variation import principal_modes
+
+
+@dataclass(frozen=True, eq=False)
+class PrincipalModes:
+    """The directions in which the population varies most, the largest first.
+
+    Attributes
+    ----------
+    variance : (n_modes,) array
+        The squared displacement due to each mode, averaged over the template's grid, in mm² for scans.
+    variance_ratio : (n_modes,) array
+        Its share of all the variance.
+    coordinates : (n_modes, dim) array
+        The z that lies one standard deviation along each mode. `atlas.inverse_transform(2 * coordinates)`
+        is the template deformed by two.
+    displacement : (n_modes, *shape, ndim) array
+        The same as vector fields, with components as in `Registration.inverse_warp`.
+    """
+
+    variance: np.ndarray
+    variance_ratio: np.ndarray
+    coordinates: np.ndarray
+    displacement: np.ndarray
+
+
+def find_modes(fitted: FittedTemplate, n_modes: int, n_threads: int) -> PrincipalModes:
+    variances, vectors, total = principal_modes(fitted.parameters, n_modes)
+    coordinates = vectors * np.sqrt(variances)[:, None] * fitted.unit
+    along_axes = fitted.parameters.level.linear_deformation.displacement(coordinates, n_threads)
+    grid = fitted.frame.grid
+    directions = (grid.grid_to_world[:-1, :-1] / grid.spacing).astype(np.float32)
+    displacement = np.moveaxis(along_axes, 1, -1) @ directions.T
+    return PrincipalModes(variances * fitted.unit**2, variances / total, coordinates, displacement)

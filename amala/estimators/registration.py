@@ -1,0 +1,128 @@
+"""One subject matched to an atlas."""
+
+import os
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from amala._errors import InputError
+from amala.estimators.blocks import Subject
+from amala.estimators.fitted import FittedTemplate
+from amala.imaging import export
+from amala.imaging.image import Grid, Image
+from amala.imaging.mapping import Mapping
+from amala.imaging.sources import read_image, read_label_map
+
+
+class Registration:
+    """What `Atlas.register` found for one image. Each array is computed when it is first asked for.
+
+    Vectors have their components on the last axis, in ITK's world: x, y[, z] towards left, posterior and
+    superior, in millimetres where the files have a unit.
+
+    Attributes
+    ----------
+    name : str
+        The stem of the files that `save` writes.
+    coordinates : (dim,) array
+        The most probable z, as `Atlas.transform` gives it.
+    residual_rms : float
+        What the deformed template leaves unexplained, in the template's grey levels.
+    """
+
+    def __init__(
+        self, fitted: FittedTemplate, subject: Subject, z: np.ndarray, misfit: float, n_threads: int = 1
+    ) -> None:
+        self.name = subject.source.name
+        self.coordinates = z * fitted.unit
+        self.residual_rms = float(np.sqrt(misfit) * fitted.frame.intensity_scale)
+        self._fitted, self._subject, self._z, self._n_threads = fitted, subject, z, n_threads
+
+    def __repr__(self) -> str:
+        return f"<Registration of {self.name}, residual {self.residual_rms:.3g}>"
+
+    @cached_property
+    def warped(self) -> np.ndarray:
+        """The image on the template's grid, in its own grey levels; NaN where it was not observed."""
+        return self._mapping.to_template(self._subject.source.read().data)
+
+    @cached_property
+    def labels(self) -> np.ndarray | None:
+        """The atlas's labels on the image's own grid, or None if the atlas has none."""
+        return None if self._fitted.labels is None else self._fitted.labels.carry(self._mapping)
+
+    @cached_property
+    def warp(self) -> np.ndarray:
+        """On the template's grid: warped(x) = image(x + warp(x)), the affine part included."""
+        return np.moveaxis(self._mapping.warp(), 0, -1)
+
+    @cached_property
+    def inverse_warp(self) -> np.ndarray:
+        """On the image's grid: its point x corresponds to the template's x + inverse_warp(x)."""
+        return np.moveaxis(self._mapping.inverse_warp(), 0, -1)
+
+    @cached_property
+    def jacobian(self) -> np.ndarray:
+        """On the template's grid: the subject's volume for a unit of the template's."""
+        return self._mapping.jacobian()
+
+    @cached_property
+    def folded_fraction(self) -> float:
+        """The share of voxels at which the deformation turns space inside out."""
+        return self._mapping.folded_fraction()
+
+    @cached_property
+    def volumes(self) -> dict[int, float]:
+        """For each of the atlas's labels but the background, its volume (in 2D, area) in this subject."""
+        atlas = self._fitted.labels
+        if atlas is None:
+            return {}
+        pairs = zip(atlas.values.tolist(), atlas.volumes(self._mapping).tolist(), strict=True)
+        return {label: volume for label, volume in pairs if label != 0}
+
+    def to_template(self, image: Any, *, labels: bool = False) -> np.ndarray:
+        """Carry another image or label map of this subject onto the template's grid.
+
+        A file or a nibabel image may have a grid of its own in the same world. An array lies on the subject's.
+        """
+        other = self._read(image, labels, self._subject.grid)
+        return replace(self._mapping, subject_grid=other.grid).to_template(other.data, labels=labels)
+
+    def to_subject(self, image: Any, *, labels: bool = False) -> np.ndarray:
+        """Carry an image or label map on the template's grid onto the subject's."""
+        grid = self._fitted.frame.grid
+        other = self._read(image, labels, grid)
+        if not other.grid.matches(grid):
+            raise InputError(f"{other.name}: does not lie on the template's grid")
+        return self._mapping.to_subject(other.data, labels=labels)
+
+    def save(self, folder: str | os.PathLike[str]) -> list[Path]:
+        """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp, and return their paths."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        stem, kind = os.path.join(folder, self.name), self._subject.source.header()[1]
+        template, own = self._fitted.frame.grid, self._subject.grid
+        written = [
+            *export.write_image(Path(f"{stem}_warped"), np.nan_to_num(self.warped), template, kind),
+            *export.write_image(Path(f"{stem}_jacobian"), self.jacobian, template, kind),
+            *export.write_warp(Path(f"{stem}_warp"), np.moveaxis(self.warp, -1, 0), template),
+            *export.write_warp(Path(f"{stem}_inverse_warp"), np.moveaxis(self.inverse_warp, -1, 0), own),
+        ]
+        if self.labels is not None:
+            written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind)
+        return written
+
+    @cached_property
+    def _mapping(self) -> Mapping:
+        return self._fitted.mapping(self._z, self._subject, self._n_threads)
+
+    @staticmethod
+    def _read(image: Any, labels: bool, grid: Grid) -> Image:
+        other = read_label_map(image) if labels else read_image(image)
+        if other.kind == "array" and other.grid.shape == grid.shape:
+            return Image(other.data, grid, other.name)
+        if other.kind == "array" or other.grid.ndim != grid.ndim:
+            raise InputError(f"{other.name}: has shape {other.grid.shape}, where {grid.shape} was expected")
+        return other

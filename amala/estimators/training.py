@@ -1,0 +1,90 @@
+"""From a user's images to a population that a model can be fitted to."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from amala._core.threads import single_threaded_blas, thread_count
+from amala.estimators.blocks import BlockRecipe, ImageBlock, make_recipes, map_images
+from amala.estimators.execution import open_population
+from amala.estimators.options import AtlasOptions, check_options, settings_for
+from amala.imaging.frame import Frame, build_frame
+from amala.imaging.sources import Source, check_sources, collect_sources, read_image
+from amala.models.template.population import Population, add_arrays
+from amala.models.template.settings import Settings
+
+# The frame is built from an evenly spaced pilot of the images, which are in memory together.
+MOST_PILOT_IMAGES, FEWEST_PILOT_IMAGES, PILOT_VOXELS = 64, 8, 1 << 27
+
+
+@dataclass(frozen=True)
+class Training:
+    sources: Sequence[Source]
+    frame: Frame
+    population: Population
+    settings: Settings
+    mean: np.ndarray  # of the images as they lie in the frame, in working grey levels
+    n_threads: int
+
+
+def training_sources(options: AtlasOptions, images: Any, labels: Any, masks: Any) -> list[Source]:
+    """Check the options, and the inputs as far as their headers go."""
+    check_options(options)
+    sources = collect_sources(images, labels=labels, masks=masks, channel=options.channel)
+    check_sources(sources)
+    return sources
+
+
+@contextmanager
+def prepare(options: AtlasOptions, sources: Sequence[Source], client: Any = None) -> Iterator[Training]:
+    """Read every image, so that no bad one is found after the long work has begun."""
+    n_threads = thread_count(options.n_jobs)
+    with single_threaded_blas():
+        frame, recipes = _frame_and_recipes(options, sources, n_threads)
+        with open_population(recipes, n_threads, client) as population:
+            mean, mean_level, contrast = _moments(population)
+            settings = settings_for(options, frame, mean_level, contrast)
+            yield Training(sources, frame, population, settings, mean, n_threads)
+
+
+def _frame_and_recipes(
+    options: AtlasOptions, sources: Sequence[Source], n_threads: int
+) -> tuple[Frame, list[BlockRecipe]]:
+    grid = sources[0].header()[0]
+    most = np.clip(PILOT_VOXELS // np.prod(grid.shape), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES)
+    pilot = np.linspace(0, len(sources) - 1, min(len(sources), most)).round().astype(int).tolist()
+    images = map_images(lambda index: sources[index].read(), pilot, grid, n_threads)
+    frame, placements = build_frame(
+        images,
+        align=options.align,
+        normalize=options.normalize,
+        reference=None if options.reference is None else read_image(options.reference),
+        spacing=options.spacing,
+        n_threads=n_threads,
+    )
+    at_hand = dict(zip(pilot, zip(images, placements, strict=True), strict=True))
+    return frame, make_recipes(sources, frame, at_hand)
+
+
+def _moments(population: Population) -> tuple[np.ndarray, float, float]:
+    """The plain mean, and the mean and SD of all grey levels."""
+    sums = population.reduce(_sum_images, add_arrays)
+    n_observed = max(sums["count"].sum(dtype=float), 1.0)
+    level = sums["total"].sum(dtype=float) / n_observed
+    contrast = np.sqrt(max(sums["squares"] / n_observed - level**2, 0))
+    mean = np.where(sums["count"] > 0, sums["total"] / np.maximum(sums["count"], 1), np.float32(level))
+    return mean, float(level), float(contrast)
+
+
+def _sum_images(block: ImageBlock, state: None, n_threads: int) -> tuple[None, dict[str, np.ndarray]]:
+    observed = np.isfinite(block.images)
+    values = np.where(observed, block.images, np.float32(0))
+    squares = np.einsum("n...,n...->...", values, values).sum(dtype=float)
+    return state, {
+        "count": observed.sum(axis=0, dtype=np.float32),
+        "total": values.sum(axis=0),
+        "squares": squares,
+    }
