@@ -13,18 +13,20 @@ from amala._core.threads import thread_count
 from amala._errors import InputError
 from amala.estimators import saving
 from amala.estimators.blocks import ImageBlock
+from amala.estimators.driver import open_fit
 from amala.estimators.fitted import FittedTemplate, nest, part_of
 from amala.estimators.matching import map_blocks, new_sources
 from amala.estimators.modes import PrincipalModes, find_modes
-from amala.estimators.monitoring import find_problems, name_traces, warn_of, with_progress_bar
+from amala.estimators.monitoring import find_problems, name_traces, warn_of
 from amala.estimators.options import AtlasOptions, plan_for
 from amala.estimators.registration import Registration
 from amala.estimators.subjects import Findings, Previews, examine
-from amala.estimators.training import prepare, training_sources
+from amala.estimators.training import training_sources
 from amala.imaging.export import nifti_affine
-from amala.models.template.fitting import fit_template
+from amala.models.template.fitting import Progress, fit_template
 from amala.models.template.inference import log_evidence
 from amala.models.template.settings import Settings
+from amala.models.template.simulation import BlockState
 from amala.models.template.variation import draw_coordinates, local_variance
 from amala.samplers.base import as_finite_array, check_count
 from amala.samplers.seeds import seed_from
@@ -98,20 +100,33 @@ class Atlas(AtlasOptions):
     converged_ : bool
     """
 
-    def fit(self, images: Any, y: Any = None, *, labels: Any = None, masks: Any = None) -> Self:
+    def fit(
+        self,
+        images: Any,
+        y: Any = None,
+        *,
+        labels: Any = None,
+        masks: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        resume: bool = False,
+        client: Any = None,
+    ) -> Self:
         """Learn the atlas.
 
         `images` is an (n, *shape) array, a folder, a list file, or a list of arrays, paths or nibabel images.
         `labels` and `masks` take the same forms. Labels are voted into the atlas and never steer the fit.
         Where a mask is zero or an image is NaN, the image is unobserved. `y` is ignored.
+
+        A long fit is saved to the file `checkpoint` now and then, and on Ctrl-C. `resume` goes on from that
+        file, if it exists, to the very result of an uninterrupted fit. Delete it once the atlas is saved.
+        `client`, a `distributed.Client` or a scheduler's address, runs the fit on a Dask cluster.
         """
         sources = training_sources(self, images, labels, masks)
-        seed = seed_from(self.random_state)
-        with prepare(self, sources) as training:
+        with open_fit(self, sources, checkpoint=checkpoint, resume=resume, client=client) as fit:
+            training, seed = fit.training, fit.seed
             plan = plan_for(self, training.settings)
-            steps = fit_template(training.population, plan, seed, training.n_threads)
-            for progress in with_progress_bar(steps, plan, self.progress):  # noqa: B007
-                pass
+            steps = partial(fit_template, training.population, plan, seed, training.n_threads)
+            progress = fit.run(steps, plan, partial(Progress.from_arrays, plan=plan), BlockState.from_arrays)
             fitted = FittedTemplate(training.frame, progress.state.parameters)
             findings = examine(training, fitted)
         self._adopt(fitted, training.mean, name_traces(progress.history, fitted), findings, seed)

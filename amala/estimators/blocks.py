@@ -1,6 +1,6 @@
 """Blocks of images, read from their sources and placed in the template's frame."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import TypeVar
@@ -13,6 +13,7 @@ from amala.imaging.sources import Source
 from amala.models.template.population import split_into_blocks
 
 Item, Result = TypeVar("Item"), TypeVar("Result")
+AtHand = dict[int, tuple[Image | None, Placement]]
 
 # With fewer voxels an image's work is mostly Python's, and threads would only queue for the interpreter.
 FEWEST_VOXELS_FOR_THREADS = 1 << 14
@@ -41,11 +42,11 @@ class BlockRecipe:
     indices: range
     sources: Sequence[Source]
     frame: Frame
-    # By index, the images that were read and located while the frame was built. Loading uses them up.
-    at_hand: dict[int, tuple[Image, Placement]] = field(default_factory=dict)
+    # By index, the placements that are known, with the images that were read for them. Loading uses them up.
+    at_hand: AtHand = field(default_factory=dict)
 
     def __getstate__(self) -> dict:
-        return {**vars(self), "at_hand": {}}
+        return {**vars(self), "at_hand": {index: (None, at) for index, (_, at) in self.at_hand.items()}}
 
     def load(self, n_threads: int = 1) -> ImageBlock:
         images = np.empty((len(self.sources), *self.frame.grid.shape), np.float32)
@@ -63,9 +64,7 @@ class BlockRecipe:
         return ImageBlock(self.indices, subjects, images)
 
 
-def make_recipes(
-    sources: Sequence[Source], frame: Frame, at_hand: Mapping[int, tuple[Image, Placement]] | None = None
-) -> list[BlockRecipe]:
+def make_recipes(sources: Sequence[Source], frame: Frame, at_hand: AtHand | None = None) -> list[BlockRecipe]:
     known = at_hand or {}
     return [
         BlockRecipe(run, sources[run.start : run.stop], frame, {i: known[i] for i in run if i in known})

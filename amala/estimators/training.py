@@ -9,9 +9,9 @@ import numpy as np
 
 from amala._core.threads import single_threaded_blas, thread_count
 from amala.estimators.blocks import BlockRecipe, ImageBlock, make_recipes, map_images
-from amala.estimators.execution import open_population
+from amala.estimators.execution import ResumablePopulation, open_population
 from amala.estimators.options import AtlasOptions, check_options, settings_for
-from amala.imaging.frame import Frame, build_frame
+from amala.imaging.frame import Frame, Placement, build_frame
 from amala.imaging.sources import Source, check_sources, collect_sources, read_image
 from amala.models.template.population import Population, add_arrays
 from amala.models.template.settings import Settings
@@ -24,10 +24,19 @@ MOST_PILOT_IMAGES, FEWEST_PILOT_IMAGES, PILOT_VOXELS = 64, 8, 1 << 27
 class Training:
     sources: Sequence[Source]
     frame: Frame
-    population: Population
+    population: ResumablePopulation
     settings: Settings
     mean: np.ndarray  # of the images as they lie in the frame, in working grey levels
     n_threads: int
+
+
+@dataclass(frozen=True)
+class Groundwork:
+    """What a fit settles before its first iteration. A resumed fit keeps it."""
+
+    frame: Frame
+    placements: Sequence[Placement]
+    settings: Settings
 
 
 def training_sources(options: AtlasOptions, images: Any, labels: Any, masks: Any) -> list[Source]:
@@ -39,14 +48,20 @@ def training_sources(options: AtlasOptions, images: Any, labels: Any, masks: Any
 
 
 @contextmanager
-def prepare(options: AtlasOptions, sources: Sequence[Source], client: Any = None) -> Iterator[Training]:
+def prepare(
+    options: AtlasOptions, sources: Sequence[Source], client: Any = None, known: Groundwork | None = None
+) -> Iterator[Training]:
     """Read every image, so that no bad one is found after the long work has begun."""
     n_threads = thread_count(options.n_jobs)
     with single_threaded_blas():
-        frame, recipes = _frame_and_recipes(options, sources, n_threads)
+        if known is None:
+            frame, recipes = _frame_and_recipes(options, sources, n_threads)
+        else:
+            frame = known.frame
+            recipes = make_recipes(sources, frame, {i: (None, at) for i, at in enumerate(known.placements)})
         with open_population(recipes, n_threads, client) as population:
             mean, mean_level, contrast = _moments(population)
-            settings = settings_for(options, frame, mean_level, contrast)
+            settings = known.settings if known else settings_for(options, frame, mean_level, contrast)
             yield Training(sources, frame, population, settings, mean, n_threads)
 
 
