@@ -4,13 +4,16 @@ import hashlib
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from amala.imaging.failures import reading
 from amala.imaging.readers import arrays, formats
-from amala.imaging.readers.stored import Stored
+from amala.imaging.readers.stored import Stored, edition_of
+
+if TYPE_CHECKING:
+    from amala.imaging.readers.dicom import DicomFile
 
 _SELF_CONTAINED = (".nii", ".nii.gz", ".mgz", ".png", ".jpg", ".jpeg")
 
@@ -21,11 +24,11 @@ class Entry:
     stem: str  # what it pairs by, and what its outputs are named after
     path: Path | None = None  # absolute, so that it holds in a worker with another working folder
     content: Any = None  # an array or a nibabel image, which is read in place of the path
-    slices: tuple[Path, ...] = ()  # the files of a DICOM series
+    slices: tuple["DicomFile", ...] = ()  # the files of a DICOM series, with the headers that grouped them
     member: str | None = None  # which array of an .npz file
     row: int | None = None  # which image of a stack
-    # The header last read from the path, under the file's time and size then. It is not pickled.
-    _headers: dict[tuple[int, int], Stored] = field(default_factory=dict, init=False, repr=False)
+    # Headers already read, so that no file is parsed twice while it stays the same. They are not pickled.
+    _headers: dict[tuple[int, ...], Stored] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of_file(cls, path: Path) -> "Entry":
@@ -41,29 +44,26 @@ class Entry:
     def open(self, has_channels: bool = False) -> Stored:
         """Read the header. `has_channels` says so of an array, which has no header to say it."""
         with reading(self.origin):
-            if isinstance(self.content, np.ndarray):
-                return arrays.open_array(self.content, self.origin, has_channels)
-            if self.content is not None:
-                from amala.imaging.readers import nifti
+            edition = edition_of(self.path) if self.path and self.content is None else ()
+            if (key := (has_channels, *edition)) not in self._headers:
+                self._headers[key] = self._read_header(has_channels)
+        return self._headers[key]
 
-                return nifti.open_object(self.content, self.origin)
-            assert self.path is not None
-            if not self.slices and formats.reader_of(self.path) == "arrays":
-                array = arrays.file_array(self.path, self.member)
-                image = array if self.row is None else array[self.row]
-                return arrays.open_array(image, self.origin, has_channels)
-            status = self.path.stat()
-            edition = (status.st_mtime_ns, status.st_size)
-            if edition not in self._headers:
-                self._headers[edition] = self._open_files(self.path)
-            return self._headers[edition]
+    def _read_header(self, has_channels: bool) -> Stored:
+        if isinstance(self.content, np.ndarray):
+            return arrays.open_array(self.content, self.origin, has_channels)
+        if self.content is not None:
+            from amala.imaging.readers import nifti
 
-    def _open_files(self, path: Path) -> Stored:
-        if not self.slices:
-            return formats.open_file(path, self.origin)
-        from amala.imaging.readers import dicom
+            return nifti.open_object(self.content, self.origin)
+        if self.slices:
+            from amala.imaging.readers import dicom
 
-        return dicom.open_series(self.slices, self.origin)
+            return dicom.open_series(self.slices, self.origin)
+        assert self.path is not None
+        if formats.reader_of(self.path) == "arrays":
+            return arrays.open_part(self.path, self.member, self.row, self.origin, has_channels)
+        return formats.open_file(self.path, self.origin)
 
     def file_digest(self) -> bytes | None:
         """A hash of the file's bytes where they hold the whole image: far quicker than decoding them."""

@@ -88,12 +88,10 @@ def _series(slices: list[Path], root: Path) -> list[Entry]:
     for folder, paths in by_folder.items():
         groups = dicom.group_series(paths)
         for number, members in groups:
-            entry = Entry.of_file(members[0])
+            entry = replace(Entry.of_file(folder / members[0].path.name), slices=tuple(members))
             if len(members) > 1:
                 place = Path(os.path.abspath(folder))
-                entry = Entry(
-                    str(folder), place.name, place, slices=tuple(place / each.name for each in members)
-                )
+                entry = Entry(str(folder), place.name, place, slices=tuple(members))
                 if len(groups) > 1:
                     entry = replace(
                         entry, origin=f"{folder} (series {number})", stem=f"{place.name}_{number}"

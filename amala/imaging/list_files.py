@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import os
 import re
 import unicodedata
@@ -29,7 +30,7 @@ _LARGEST = 2**26  # bytes: a million paths
 
 
 def listed_paths(file: Path, noun: str) -> list[Path]:
-    """The paths in a list file; relative ones start from its folder.
+    """The paths in a list file; relative ones all start from its folder, or else from the working folder.
 
     A file does not say what its code page and separator are. The reading under which the listed files
     exist is the right one, so nothing is guessed.
@@ -37,19 +38,19 @@ def listed_paths(file: Path, noun: str) -> list[Path]:
     if file.stat().st_size > _LARGEST:
         raise InputError(f"{file}: is neither an image in a known format nor a list of images")
     failures = []
-    for text in _decodings(file.read_bytes()):
-        for rows in _tables(text):
-            cells = _column(rows, file, noun)
-            paths = [_find(cell, file.parent) for _, cell in cells]
-            if paths and all(paths):
-                return list(filter(None, paths))
-            missing = [(number, cell) for (number, cell), path in zip(cells, paths, strict=True) if not path]
-            if missing:
-                failures.append((len(missing) - len(paths), len(missing[0][1]), *missing[0]))
+    tables = [rows for text in _decodings(file.read_bytes()) for rows in _tables(text)]
+    for folder, rows in itertools.product((file.parent, Path()), tables):
+        cells = _column(rows, file, folder, noun)
+        paths = [_find(cell, folder) for _, cell in cells]
+        if paths and all(paths):
+            return list(filter(None, paths))
+        missing = [(number, cell) for (number, cell), path in zip(cells, paths, strict=True) if not path]
+        if missing:
+            failures.append((len(missing) - len(paths), len(missing[0][1]), *missing[0]))
     if not failures:
         raise InputError(f"{file}: is neither an image in a known format nor a list of {noun}s")
     *_, number, cell = min(failures, key=lambda failure: failure[:2])
-    cause = f"no such file or folder: {cell[:200]} (relative paths start from the list's folder)"
+    cause = f"no such file or folder: {cell[:200]}"
     raise InputError(f"{file}, line {number}: {cause if cell else f'names no {noun}'}")
 
 
@@ -81,14 +82,14 @@ def _tables(text: str) -> list[list[Row]]:
     return tables
 
 
-def _column(rows: list[Row], file: Path, noun: str) -> list[tuple[int, str]]:
+def _column(rows: list[Row], file: Path, folder: Path, noun: str) -> list[tuple[int, str]]:
     """The cells of the column of paths, with their line numbers, less the titles and headings above them."""
 
     def is_file_name(cell: str) -> bool:
         return reader_of(Path(cell.strip(_QUOTES))) is not None
 
     def is_folder(cell: str) -> bool:
-        return not _PLAIN_HEADING.fullmatch(cell) and _find(cell, file.parent) is not None
+        return not _PLAIN_HEADING.fullmatch(cell) and _find(cell, folder) is not None
 
     def is_any_path(cell: str) -> bool:
         return is_file_name(cell) or is_folder(cell)
@@ -103,7 +104,7 @@ def _column(rows: list[Row], file: Path, noun: str) -> list[tuple[int, str]]:
     headings = rows[start - 1][1] if start else []
     named = [index for index in _headed(headings, noun) if index in columns]
     if len(columns) > 1 and len(named) != 1:
-        if not all(_find(first[index], file.parent) for index in columns):
+        if not all(_find(first[index], folder) for index in columns):
             return []  # cut at the wrong separator
         raise InputError(f"{file}: has several columns of paths; head one of them '{noun.split()[0]}'")
     column = (named or columns)[0]

@@ -17,6 +17,11 @@ from amala.imaging.list_files import listed_paths
 from amala.imaging.readers import arrays, formats
 
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst", ".list", "")
+_USUAL_MEMBERS = {"image": "images", "label map": "labels", "mask": "masks"}
+_ARRAY_PART = re.compile(  # stack.npy[3], sets.npz:train, sets.npz:train[:20]
+    r"(?P<file>.+\.npy|.+\.npz(?=:|\[))(?:(?<=z):(?P<member>.+?))?(?:\[(?P<rows>-?\d+|(-?\d+)?:(-?\d+)?)\])?",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,7 @@ class Lister:
                 found += self._at(Path(os.path.expanduser(item)), is_alone=len(items) == 1)
             else:
                 found.append(self._in_memory(item, len(found)))
-        halves = folders.second_halves([entry.path for entry in found if entry.path])
+        halves = folders.second_halves(list({entry.path for entry in found if entry.path}))
         return [entry for entry in found if entry.path not in halves]
 
     def single(self, item: Any, index: int = 0) -> Entry:
@@ -63,7 +68,7 @@ class Lister:
         if type(item).__module__.partition(".")[0] in ("SimpleITK", "ants", "itk"):
             raise InputError(f"{origin}: give the path of its file, a nibabel image or an array")
         try:
-            return Entry(origin, stem, content=np.asanyarray(item))
+            return Entry(origin, stem, content=item if np.ma.isMaskedArray(item) else np.asarray(item))
         except (ValueError, TypeError) as error:
             raise InputError(f"{origin}: is not an array, a path or a nibabel image") from error
 
@@ -82,9 +87,10 @@ class Lister:
         with reading(path):
             if path.is_dir():
                 return self._in_folder(path)
-            if named := re.fullmatch(r"(.+\.npz):(.+)", str(path), re.IGNORECASE):
-                return self._in_array_file(Path(named[1]), named[2], is_alone)
-            if not path.exists():
+            if not os.path.exists(path):
+                part = _ARRAY_PART.fullmatch(str(path))
+                if part and os.path.isfile(part["file"]):
+                    return self._in_array_file(Path(part["file"]), is_alone, part["member"], part["rows"])
                 if matches := folders.matching(path):
                     return [entry for match in matches for entry in self._at(match, False, False)]
                 raise InputError(f"{path}: no such file or folder")
@@ -99,18 +105,22 @@ class Lister:
             f"{path}: is not a list file (.txt, .csv) or a known format: {formats.KNOWN_FORMATS}"
         )
 
-    def _in_array_file(self, path: Path, member: str | None, is_alone: bool) -> list[Entry]:
-        """Three axes are a stack of 2D images in a file given alone, and one volume among other files."""
-        origin = str(path) if member is None else f"{path}:{member}"
+    def _in_array_file(
+        self, path: Path, is_alone: bool, asked: str | None = None, rows: str | None = None
+    ) -> list[Entry]:
+        """Unless `rows` says, three axes are a stack in a file given alone, and a volume among other files."""
         with reading(path):
-            shape = arrays.file_array(path.absolute(), member).shape
-        stem = path.stem if member is None else f"{path.stem}_{member}"
-        whole = Entry(origin, stem, path.absolute(), member=member)
-        if len(shape) - self.has_channels <= (self.ndim or (2 if is_alone else 3)):
-            return [whole]
+            member = None
+            if path.suffix.lower() == ".npz":
+                member = arrays.choose_member(path, asked, _USUAL_MEMBERS[self.noun])
+            shape = arrays.file_header(path.absolute(), member).shape
+        origin, stem = (f"{path}:{asked}", f"{path.stem}_{asked}") if asked else (str(path), path.stem)
+        place = Path(os.path.abspath(path))
+        if rows is None and len(shape) - self.has_channels <= (self.ndim or (2 if is_alone else 3)):
+            return [Entry(origin, stem, place, member=member)]
         return [
-            replace(whole, origin=f"{origin}[{row}]", stem=f"{stem}_{row:04d}", row=row)
-            for row in range(shape[0])
+            Entry(f"{origin}[{row}]", f"{stem}_{row:04d}", place, member=member, row=row)
+            for row in _chosen_rows(rows or ":", shape, origin)
         ]
 
     def _in_folder(self, folder: Path) -> list[Entry]:
@@ -131,11 +141,28 @@ class Lister:
 
     def _in_image_file(self, path: Path, is_alone: bool) -> list[Entry]:
         is_array = formats.reader_of(path) == "arrays"
-        return self._in_array_file(path, None, is_alone) if is_array else [Entry.of_file(path)]
+        return self._in_array_file(path, is_alone) if is_array else [Entry.of_file(path)]
 
 
 def is_path(item: Any) -> bool:
     return isinstance(item, str | os.PathLike)
+
+
+def is_one_folder(inputs: Any) -> bool:
+    items = inputs if isinstance(inputs, list | tuple) else [inputs]
+    return len(items) == 1 and is_path(items[0]) and os.path.isdir(os.path.expanduser(items[0]))
+
+
+def _chosen_rows(rows: str, shape: tuple[int, ...], name: str) -> range:
+    """One index or a range of them, as Python counts."""
+    if len(shape) < 3 or not all(shape):
+        raise InputError(f"{name}: has shape {shape}, which is not that of a stack of images")
+    ends = [int(end) if end else None for end in rows.split(":")]
+    if len(ends) == 1:
+        ends.append(int(rows) + 1 or None)
+    if not (chosen := range(shape[0])[slice(*ends)]):
+        raise InputError(f"{name}: holds images 0 to {shape[0] - 1}, so [{rows}] chooses none")
+    return chosen
 
 
 def _is_nibabel(item: Any) -> bool:

@@ -11,8 +11,9 @@ import numpy as np
 from amala._errors import InputError
 from amala.imaging.entries import Entry
 from amala.imaging.image import Grid
-from amala.imaging.listing import Lister, is_path
+from amala.imaging.listing import Lister, is_one_folder, is_path
 from amala.imaging.naming import distinct_names, folded
+from amala.imaging.readers.formats import split_name
 from amala.imaging.readers.stored import Stored
 
 _TOLERANCE = 0.1  # voxels: far more than headers lose to rounding, and too little to change a nearest voxel
@@ -24,19 +25,17 @@ class _Fit(NamedTuple):
     fault: str  # empty when the two lie on one lattice
 
 
-def pair(images: list[Entry], given: Any, noun: str, ndim: int, may_share: bool) -> list[Entry | None]:
+def pair(images: list[Entry], given: Any, lister: Lister, has_order: bool) -> list[Entry | None]:
     """One partner or None an image: by name where names match, or else in order. A folder has no order."""
-    lister = Lister(noun, ndim, descend=True)
+    noun = lister.noun
     items = [given] if is_path(given) else given
-    is_list = isinstance(items, list | tuple)
-    if is_list and any(item is None for item in items):
+    if isinstance(items, list | tuple) and any(item is None for item in items):
         return _in_order(
             images,
             [None if item is None else lister.single(item, index) for index, item in enumerate(items)],
             noun,
         )
     partners = lister.entries(items)
-    has_order = not (is_list and len(items) == 1 and is_path(items[0]) and Path(items[0]).is_dir())
     if not all(entry.has_own_name for entry in [*images, *partners]):
         candidates = []
     else:
@@ -47,9 +46,10 @@ def pair(images: list[Entry], given: Any, noun: str, ndim: int, may_share: bool)
             _nearest(image, by_stem[folded(name)] or by_stem[folded(image.stem)])
             for image, name in zip(images, distinct_names(images), strict=True)
         ]
-    is_one_image = len(partners) == 1 and (has_order or bool(partners[0].slices))
-    if is_one_image and (len(images) == 1 or (may_share and not any(candidates))):
+    is_one_image = len(partners) == 1 and (not is_one_folder(items) or bool(partners[0].slices))
+    if is_one_image and (len(images) == 1 or (noun == "mask" and not any(candidates))):
         return [partners[0]] * len(images)
+    has_order = has_order and not is_one_folder(items)
     is_tied = any(len(each) > 1 for each in candidates)
     if not candidates or (has_order and len(partners) == len(images) and (is_tied or not any(candidates))):
         return _in_order(images, list(partners), noun)
@@ -102,18 +102,33 @@ def _by_name(
             raise InputError(f"{found[0].origin}: could be the {noun} of {owner.origin} or of {image.origin}")
     spare = [partner for partner in partners if partner not in owners]
     alone = [image for image, found in zip(images, candidates, strict=True) if not found]
-    if spare and alone:
+    if spare and not alone:  # the images may be a selection, and the partners those of the whole set
+        left_out = _stems_beside(images)
+        spare = [partner for partner in spare if folded(partner.stem) not in left_out]
+    if spare:
+        lacking = f", and {alone[0].origin} has no {noun}" if alone else ""
         raise InputError(
-            f"{spare[0].origin}: pairs with no image, and {alone[0].origin} has no {noun}; "
+            f"{spare[0].origin}: pairs with no image{lacking}; "
             f"a {noun} must have its image's file name, with any extension"
         )
-    if spare:
-        warnings.warn(f"{spare[0].origin}: pairs with no image; {len(spare)} such left unused", stacklevel=2)
     if alone:
         warnings.warn(
             f"{alone[0].origin}: has no {noun}; {len(alone)} of {len(images)} lack one", stacklevel=2
         )
     return [found[0] if found else None for found in candidates]
+
+
+def _stems_beside(images: list[Entry]) -> set[str]:
+    """The names in the folders that hold the images. A DICOM series may be named after a folder above it."""
+    homes = {
+        next(
+            (place.parent for place in image.path.parents if image.slices and place.name == image.stem), None
+        )
+        or image.path.parent
+        for image in images
+        if image.path
+    }
+    return {folded(split_name(path)[0]) for home in homes for path in home.glob("*")}
 
 
 def _nearest(image: Entry, namesakes: list[Entry]) -> list[Entry]:
@@ -124,6 +139,7 @@ def _nearest(image: Entry, namesakes: list[Entry]) -> list[Entry]:
 
     if len(namesakes) < 2:
         return namesakes
+    namesakes = [namesake for namesake in namesakes if namesake.path != image.path] or namesakes
     own = folders(image)
     shared = [len(own & folders(namesake)) for namesake in namesakes]
     most = max(shared)

@@ -12,7 +12,7 @@ from amala._errors import InputError
 from amala.imaging import values
 from amala.imaging.entries import Entry
 from amala.imaging.image import Grid, Image, Kind
-from amala.imaging.listing import Lister
+from amala.imaging.listing import Lister, is_one_folder
 from amala.imaging.naming import distinct_names
 from amala.imaging.pairing import onto_grid, pair
 from amala.imaging.readers.stored import Stored
@@ -109,17 +109,13 @@ def collect_sources(
     if not images:
         raise InputError("no images were given")
 
-    def partners(given: Any, noun: str, may_share: bool) -> Sequence[Entry | None]:
+    def partners(given: Any, noun: str) -> Sequence[Entry | None]:
         if given is None:
             return [None] * len(images)
-        return pair(images, given, noun, images[0].open(channel is not None).grid.ndim, may_share)
+        lister = Lister(noun, images[0].open(channel is not None).grid.ndim, descend=True)
+        return pair(images, given, lister, has_order=not is_one_folder(inputs))
 
-    columns = (
-        distinct_names(images),
-        images,
-        partners(labels, "label map", False),
-        partners(masks, "mask", True),
-    )
+    columns = (distinct_names(images), images, partners(labels, "label map"), partners(masks, "mask"))
     return [Source(*row, channel) for row in zip(*columns, strict=True)]
 
 

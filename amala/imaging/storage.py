@@ -16,7 +16,7 @@ import numpy as np
 from amala._errors import InputError
 from amala.imaging.failures import describe, reading
 from amala.imaging.memory import available_memory, require_memory
-from amala.imaging.readers.arrays import member_header
+from amala.imaging.readers.arrays import member_header, read_member
 
 __all__ = [
     "LOCK_NAME",
@@ -44,6 +44,8 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     The name is hidden, lies in the same folder and ends as `path` does, so writers pick the same format.
     """
     path = Path(path)
+    if os.path.isdir(path):
+        raise InputError(f"{path}: is a folder, where the name of a file to write is needed")
     partial = path.with_name(_PARTIAL + secrets.token_hex(6) + "".join(path.suffixes[-2:])[-32:])
     try:
         with _writing(path):
@@ -63,7 +65,7 @@ def locked_folder(path: PathLike) -> Iterator[Path]:
     import filelock
 
     folder = Path(path)
-    if folder.exists() and not folder.is_dir():
+    if os.path.isfile(folder):
         raise InputError(f"{folder}: is a file, where a folder for the results is needed")
     lock = filelock.FileLock(folder / LOCK_NAME, timeout=0)
     with _writing(folder):
@@ -84,14 +86,21 @@ def locked_folder(path: PathLike) -> Iterator[Path]:
 
 
 def save_arrays(
-    path: PathLike, arrays: Mapping[str, Any], metadata: Mapping[str, Any], kind: str, version: int
+    path: PathLike,
+    arrays: Mapping[str, Any],
+    metadata: Mapping[str, Any],
+    kind: str,
+    version: int,
+    compress: bool = False,
 ) -> None:
-    """Write an .npz without pickle. The same content gives the same bytes."""
+    """Write an .npz without pickle. The same content gives the same bytes, compressed or not."""
     header = json.dumps({"kind": kind, "version": version, "metadata": dict(metadata)}, default=_plain)
     members = {_HEADER: np.frombuffer(header.encode(), np.uint8), **arrays}
     with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         for name, array in members.items():
-            with archive.open(zipfile.ZipInfo(f"{name}.npy"), "w", force_zip64=True) as member:
+            info = zipfile.ZipInfo(f"{name}.npy")  # dated 1980, where a bare name could take today's date
+            info.compress_type = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+            with archive.open(info, "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
@@ -110,12 +119,7 @@ def load_arrays(
             raise InputError(f"{path}: is not an amala {wanted} file")
         n_bytes = sum(member_header(archive, name, str(path)).n_bytes for name in names)
         require_memory(n_bytes, f"{path}: loading it", "use a machine with more")
-
-        def load(name: str) -> np.ndarray:
-            with archive.open(f"{name}.npy") as member:
-                return np.lib.format.read_array(member, allow_pickle=False)
-
-        header = json.loads(load(_HEADER).tobytes())
+        header = json.loads(read_member(archive, _HEADER).tobytes())
         if header["kind"] not in kinds:
             raise InputError(f"{path}: is an amala {header['kind']} file, not an amala {wanted} file")
         if header["version"] > version:
@@ -124,7 +128,7 @@ def load_arrays(
                 f"and this one reads up to {version}); upgrade amala"
             )
         metadata = {"kind": header["kind"], "version": header["version"], **header["metadata"]}
-        return {name: load(name) for name in names if name != _HEADER}, metadata
+        return {name: read_member(archive, name) for name in names if name != _HEADER}, metadata
 
 
 def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:

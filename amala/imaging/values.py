@@ -9,7 +9,7 @@ from amala._errors import InputError
 from amala.imaging.failures import reading
 from amala.imaging.image import Image
 from amala.imaging.memory import require_memory
-from amala.imaging.readers.stored import Stored
+from amala.imaging.readers.stored import Stored, require_real
 
 _LUMA = np.array([299, 587, 114])  # ITU-R BT.601, as Pillow; in thousandths, so that grey stays exact
 _BYTES_A_VALUE = 16  # the stored value, a float64 when it is scaled, and the float32
@@ -109,8 +109,7 @@ def _load(stored: Stored, channels: slice, name: str) -> np.ndarray:
     _require_room(stored, channels, name)
     with reading(name):
         values = stored.load(channels).reshape(*stored.grid.shape, channels.stop - channels.start)
-    if values.dtype.kind not in "biuf":
-        raise InputError(f"{name}: holds values of type {values.dtype}, where real numbers are needed")
+    require_real(values.dtype, name)
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, values.data)
     return values.astype(np.uint8) if values.dtype == bool else values

@@ -29,14 +29,15 @@ _POSITION_TOLERANCE = 0.1  # of the gap between slices: positions are stored as 
 
 
 @dataclass(frozen=True, eq=False)
-class _File:
+class DicomFile:
     path: Path
+    name: str  # what messages call it
     shape: tuple[int, ...]  # columns, rows, frames
     grid_to_world: np.ndarray
     n_components: int
     tags: dict[str, str]
 
-    def stacks_with(self, other: "_File") -> bool:
+    def stacks_with(self, other: "DicomFile") -> bool:
         steps, others = self.grid_to_world[:3, :2], other.grid_to_world[:3, :2]
         return (
             self.shape[2] == 1
@@ -46,9 +47,9 @@ class _File:
         )
 
 
-def group_series(paths: Sequence[Path]) -> list[tuple[str, list[Path]]]:
+def group_series(paths: Sequence[Path]) -> list[tuple[str, list[DicomFile]]]:
     """Sort the files of one folder into stacks of one series, size and orientation, each with its number."""
-    by_series: dict[str, list[list[_File]]] = defaultdict(list)
+    by_series: dict[str, list[list[DicomFile]]] = defaultdict(list)
     for path in paths:
         with reading(path):
             with path.open("rb") as stream:
@@ -61,17 +62,16 @@ def group_series(paths: Sequence[Path]) -> list[tuple[str, list[Path]]]:
         else:
             stacks.append([file])
     return [
-        (stack[0].tags[_SERIES_NUMBER] or str(count), [file.path for file in stack])
+        (stack[0].tags[_SERIES_NUMBER] or str(count), stack)
         for count, stack in enumerate((stack for stacks in by_series.values() for stack in stacks), 1)
     ]
 
 
 def open_file(path: Path, name: str) -> Stored:
-    return open_series([path], name)
+    return open_series([_read_header(path, name)], name)
 
 
-def open_series(paths: Sequence[Path], name: str) -> Stored:
-    files = [_read_header(path, name if len(paths) == 1 else str(path)) for path in paths]
+def open_series(files: Sequence[DicomFile], name: str) -> Stored:
     first = files[0]
     if "MOSAIC" in first.tags[_IMAGE_TYPE]:
         raise InputError(f"{name}: is a Siemens mosaic; convert it to NIfTI first, for example with dcm2niix")
@@ -81,29 +81,33 @@ def open_series(paths: Sequence[Path], name: str) -> Stored:
     n_repeats, is_colour = len(layers[0]), first.n_components == 3
     if is_colour and n_repeats > 1:
         raise InputError(f"{name}: is a time series in colour; name the files of one time point")
-    stack = [[file.path for file in layer] for layer in layers]
 
     def load(channels: slice) -> np.ndarray:
-        chosen = [layer[0 if is_colour else channels.start] for layer in stack]
-        slices = [
-            itk.read_voxels(path, "GDCMImageIO", name if len(paths) == 1 else str(path)) for path in chosen
-        ]
+        chosen = [layer[0 if is_colour else channels.start] for layer in layers]
+        slices = [itk.read_voxels(file.path, "GDCMImageIO", file.name) for file in chosen]
         values = np.concatenate(slices, axis=2)
         return values[..., channels] if is_colour else values
 
     return Stored(grid, "scan", load, 3 if is_colour else n_repeats, is_colour)
 
 
-def _read_header(path: Path, name: str) -> _File:
+def _read_header(path: Path, name: str) -> DicomFile:
     header = itk.read_header(path, "GDCMImageIO", name)
     tags = {
         tag: header.GetMetaData(tag).strip(" \0") if header.HasMetaDataKey(tag) else ""
         for tag in (_SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER, _POSITION, _IMAGE_TYPE)
     }
-    return _File(path, header.GetSize(), itk.grid_to_world(header), header.GetNumberOfComponents(), tags)
+    return DicomFile(
+        path.absolute(),
+        name,
+        header.GetSize(),
+        itk.grid_to_world(header),
+        header.GetNumberOfComponents(),
+        tags,
+    )
 
 
-def _layers(files: list[_File], name: str) -> list[list[_File]]:
+def _layers(files: Sequence[DicomFile], name: str) -> list[list[DicomFile]]:
     """The files at each position along the normal. Repeats (times, echoes) are in order of instance number."""
     across, down = files[0].grid_to_world[:3, :2].T
     normal = np.cross(across, down) / math.prod(np.linalg.norm([across, down], axis=1))
@@ -122,11 +126,11 @@ def _layers(files: list[_File], name: str) -> list[list[_File]]:
     return layers
 
 
-def _instance_number(file: _File) -> float:
+def _instance_number(file: DicomFile) -> float:
     return float(file.tags[_INSTANCE_NUMBER] or 0)
 
 
-def _stack_to_world(files: list[_File], name: str) -> np.ndarray:
+def _stack_to_world(files: list[DicomFile], name: str) -> np.ndarray:
     """The third axis runs from slice to slice, which shears the grid when the gantry was tilted."""
     matrix = files[0].grid_to_world.copy()
     if len(files) > 1:

@@ -1,6 +1,7 @@
 """NIfTI 1 and 2, Analyze and MGH files, and nibabel's images, through nibabel."""
 
 import copy
+import glob
 import math
 import warnings
 from pathlib import Path
@@ -12,6 +13,7 @@ from numpy.lib.recfunctions import structured_to_unstructured
 
 from amala._errors import InputError
 from amala.imaging.image import Grid
+from amala.imaging.readers.formats import split_name
 from amala.imaging.readers.stored import (
     MAX_DEFLATE_RATIO,
     RAS_TO_LPS,
@@ -28,7 +30,7 @@ _COMPRESSION = {".gz": MAX_DEFLATE_RATIO, ".mgz": MAX_DEFLATE_RATIO, ".bz2": mat
 
 def open_file(path: Path, name: str) -> Stored:
     with held_log("nibabel.global"):
-        return open_object(nibabel.load(path), name)
+        return open_object(_load(path, name), name)
 
 
 def open_object(image: Any, name: str) -> Stored:
@@ -60,6 +62,20 @@ def open_object(image: Any, name: str) -> Stored:
     quantum = abs(slope) if is_scaled else 0.0
     n_channels = 3 if is_colour else n_volumes
     return Stored(grid, "scan", load, n_channels, is_colour, rival_grid=rival, quantum=quantum)
+
+
+def _load(path: Path, name: str) -> Any:
+    stem, suffix = split_name(path)
+    if suffix.startswith(".nii"):  # nibabel.load tries format after format, and misses ".Nii"
+        with nibabel.openers.ImageOpener(path) as stream:
+            start = stream.read(nibabel.Nifti2Header.sizeof_hdr)
+        for kind in (nibabel.Nifti1Image, nibabel.Nifti2Image):
+            if kind.header_class.may_contain_header(start):
+                return kind.from_file_map(kind.make_file_map({"image": str(path)}))
+        raise ValueError("no NIfTI header")
+    if suffix.startswith(".img") and not any(path.parent.glob(glob.escape(stem) + ".[hH][dD][rR]*")):
+        raise InputError(f"{name}: its header file {stem}.hdr is missing")
+    return nibabel.load(path)
 
 
 def _read_checked(proxy: Any, index: tuple[Any, ...]) -> np.ndarray:

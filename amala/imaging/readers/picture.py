@@ -9,7 +9,7 @@ from PIL import ExifTags, Image
 from amala._errors import InputError
 from amala.imaging.image import Grid
 from amala.imaging.readers.orientation import Turn
-from amala.imaging.readers.stored import MAX_DEFLATE_RATIO, Stored, long_axes, require_bytes
+from amala.imaging.readers.stored import MAX_DEFLATE_RATIO, Stored, held_log, long_axes, require_bytes
 
 _GREY_MODES = ("1", "L", "LA", "I", "I;16", "P")
 
@@ -32,9 +32,10 @@ def open_file(path: Path, name: str) -> Stored:
 
     def load(channels: slice) -> np.ndarray:
         if is_deep:  # Pillow would keep the high byte alone
-            from amala.imaging.readers.itk import read_voxels
+            import imagecodecs
 
-            values = read_voxels(path, "PNGImageIO", name).swapaxes(0, 1)
+            with held_log("imagecodecs"):
+                values = np.asarray(imagecodecs.png_decode(path.read_bytes()))
         else:
             with _open(path) as picture:
                 values = np.atleast_3d(np.asarray(picture.convert("RGB") if is_colour else picture))

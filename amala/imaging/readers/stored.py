@@ -79,6 +79,17 @@ def long_axes(shape: Sequence[int], name: str) -> list[int]:
     return axes
 
 
+def edition_of(path: Path) -> tuple[int, ...]:
+    """Changes when the file does, so that what was read from it can be kept until then."""
+    status = path.stat()
+    return status.st_mtime_ns, status.st_size, status.st_ino
+
+
+def require_real(dtype: np.dtype, name: str) -> None:
+    if dtype.kind not in "biuf":
+        raise InputError(f"{name}: holds values of type {dtype}, where real numbers are needed")
+
+
 def require_bytes(n_bytes: int, file: Path, name: str, ratio: float = 1) -> None:
     """Refuse a header that promises more than its file can hold, when compressed by at most `ratio`."""
     if not file.exists():
