@@ -4,6 +4,8 @@
  *   v_clamp                       NaN becomes the lower bound, so an index made from it is safe
  *   v_where_equal(a, b, x)        x where a == b, else zero; (y, y, x) drops the lanes where y is NaN
  *   v_index                       cell[lane] (+)= whole[lane] * stride
+ *   v_repeat(p)                   p[0:4] in every group of four lanes
+ *   v_group_sum                   the first lane of each group of four gets the sum of its first three
  *   v_corners                     out[c][lane] = pairs[2 * cell[lane] + c]: a cell's face in one load
  */
 #ifndef AMALA_SIMD_H
@@ -66,6 +68,8 @@ INLINE void v_index(int32_t *cell, vec whole, int32_t stride, int add) {
     __m512i term = _mm512_mullo_epi32(_mm512_cvttps_epi32(whole), _mm512_set1_epi32(stride));
     _mm512_storeu_si512(cell, add ? _mm512_add_epi32(term, _mm512_loadu_si512(cell)) : term);
 }
+INLINE vec v_repeat(const float *p) { return _mm512_broadcast_f32x4(_mm_loadu_ps(p)); }
+INLINE vec v_group_sum(vec x) { return v_add(v_add(x, _mm512_permute_ps(x, 1)), _mm512_permute_ps(x, 2)); }
 INLINE vec four_faces(const float *pairs, const int32_t *cell) {
     vec faces = _mm512_broadcast_f32x4(FACE(0));
     faces = _mm512_mask_broadcast_f32x4(faces, 0x00F0, FACE(4));
@@ -105,6 +109,8 @@ INLINE void v_index(int32_t *cell, vec whole, int32_t stride, int add) {
     if (add) term = _mm256_add_epi32(term, _mm256_loadu_si256((const __m256i *)cell));
     _mm256_storeu_si256((__m256i *)cell, term);
 }
+INLINE vec v_repeat(const float *p) { return _mm256_broadcast_ps((const __m128 *)p); }
+INLINE vec v_group_sum(vec x) { return v_add(v_add(x, _mm256_permute_ps(x, 1)), _mm256_permute_ps(x, 2)); }
 INLINE vec two_faces(const float *pairs, const int32_t *cell) {
     return _mm256_insertf128_ps(_mm256_castps128_ps256(FACE(0)), FACE(4), 1);
 }
@@ -155,6 +161,12 @@ INLINE void v_store_first(float *p, vec x, ptrdiff_t n) {
 }
 INLINE void v_index(int32_t *cell, vec whole, int32_t stride, int add) {
     EACH(cell[i] = (add ? cell[i] : 0) + (int32_t)AT(whole) * stride);
+}
+INLINE vec v_repeat(const float *p) { return v_load(p); }
+INLINE vec v_group_sum(vec x) {
+    float lanes[LANES];
+    v_store(lanes, x);
+    return v_set(lanes[0] + lanes[1] + lanes[2]);
 }
 INLINE vec one_corner(const float *pairs, const int32_t *cell) LANEWISE(pairs[2 * (ptrdiff_t)cell[i]])
 INLINE void v_corners(const float *pairs, const int32_t *cell, vec *out) {

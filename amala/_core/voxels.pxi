@@ -5,6 +5,8 @@ from cython.parallel cimport prange, threadid
 from libc.stdint cimport int32_t
 from libc.string cimport memset
 
+from math import gcd
+
 import numpy as np
 
 
@@ -25,6 +27,8 @@ cdef extern from "product.h" nogil:
     vec v_truncate(vec x)
     vec v_where_equal(vec a, vec b, vec x)
     void v_index(int32_t* cell, vec whole, int32_t stride, bint add)
+    vec v_repeat(const float* p)
+    vec v_group_sum(vec x)
     void v_corners(const float* pairs, const int32_t* cell, vec* out)
     double v_sum(vec x)
     void add_scaled4(float* p, float a, const float* w)
@@ -81,3 +85,4 @@ include "separable.pxi"
 include "raster.pxi"
 include "mismatch.pxi"
 include "statistics.pxi"
+include "flow.pxi"

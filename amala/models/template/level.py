@@ -8,6 +8,7 @@ from amala._core.dispatch import voxels
 from amala.models.template.basis import tent_weights
 from amala.models.template.coordinates import coordinates_of
 from amala.models.template.deformation import SmallDeformation
+from amala.models.template.diffeomorphism import Diffeomorphism
 from amala.models.template.photometry import Photometry
 from amala.models.template.settings import Settings
 
@@ -48,6 +49,8 @@ class Level:
         return level_of, (self.settings, self.shrink)
 
     def _deformation(self, gain: np.ndarray) -> SmallDeformation:
+        if self.settings.deformation == "diffeomorphic":
+            return Diffeomorphism(self.coordinates, self.dim, self.points, gain, self.settings.voxel)
         return SmallDeformation(self.coordinates, self.dim, self.points, gain)
 
     @cached_property
