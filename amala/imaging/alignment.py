@@ -5,38 +5,52 @@ its content and about unit radius, so that no constant here depends on the size 
 *pose* is the homogeneous matrix from unit coordinates to its own world.
 """
 
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
+from itertools import combinations, product
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._core.poses import Target
 from amala._core.resample import resample
-from amala.imaging.extent import Extent, Matrix
+from amala.imaging.extent import Extent, Matrix, move
 from amala.imaging.image import Grid, Image
-from amala.imaging.smoothing import blur, shrink
+from amala.imaging.intensity import Levels
+from amala.imaging.smoothing import blur, resizing, shrunk
 
 SURROUND = 2.5  # width of the neighbourhood that contrast is measured against, in samples
 FAINT = 0.05  # in working levels: weaker contrast is not amplified
 STRAIN_SD, ROTATION_SD, SHIFT_SD = 0.08, 0.25, 0.5  # of the prior on a pose
-EVIDENCE = 0.1  # independent observations a sample: neighbouring residuals are much alike
-OUTLIER = 4.0  # a squared residual of this many variances has half weight
 MAX_STEPS = 8  # at the coarsest level; finer ones start close and take half as many
-SETTLED = 0.03  # samples moved by a step that is the last
+DOUBTFUL = 0.75  # below this share of the typical similarity, shifted starts are tried too
+SEARCH_SHIFT = 2.0  # by this many of the coarsest samples
+TIE = 0.01  # a start must score better by this much, lest rounding choose between equals
 LOST = 0.4  # below this share of the typical similarity, an image does not show what the others do
 
 
 class Subject:
-    """An image in working grey levels, prepared for alignment at the given resolutions (coarsest first)."""
+    """An image prepared for alignment at the given resolutions (coarsest first)."""
 
-    def __init__(self, image: Image, extent: Extent, resolutions: list[float]) -> None:
+    def __init__(self, image: Image, levels: Levels, extent: Extent, resolutions: list[float]) -> None:
         self.anchors = extent.anchors
-        finest = shrink(extent.crop(image), resolutions[-1])
-        self.grey = finest.data
-        pyramid = [*(shrink(finest, resolution) for resolution in resolutions[:-1]), finest]
-        self.contrast = list(map(_local_contrast, pyramid, resolutions))
-        self.world_to_grid = [level.grid.world_to_grid for level in pyramid]
+        image = extent.crop(image)
+        world_to_grid, shape = image.grid.world_to_grid, image.grid.shape
+        lengths = (image.grid.spacing * shape).tolist()
+
+        def in_voxels(length: float, data: np.ndarray) -> list[float]:
+            return [length * size / whole for size, whole in zip(data.shape, lengths, strict=True)]
+
+        self.grey = shrunk(levels.tame(image.data), in_voxels(resolutions[-1], image.data))
+        pyramid = [*(shrunk(self.grey, in_voxels(step, self.grey)) for step in resolutions[:-1]), self.grey]
+        self.contrast = [
+            _local_contrast(data, in_voxels(SURROUND * step, data))
+            for data, step in zip(pyramid, resolutions, strict=True)
+        ]
+        self.world_to_grid = [resizing(shape, data.shape) @ world_to_grid for data in pyramid]
 
     def contrast_on(self, depth: int, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
         matrix = self.world_to_grid[depth] @ pose @ grid.grid_to_world
@@ -45,12 +59,28 @@ class Subject:
     def grey_on(self, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
         return resample(self.grey, self.world_to_grid[-1] @ pose @ grid.grid_to_world, grid.shape)
 
+    def fit(self, depth: int, level: "Level", pose: Matrix, start: Matrix, max_steps: int) -> "Fit":
+        """Improve a pose at one resolution, under a prior that is centred on `start`."""
+        image, world_to_grid = self.contrast[depth], self.world_to_grid[depth]
+        return Fit(start, *level.target.fit(image, world_to_grid, pose, start, max_steps))
 
-def _local_contrast(image: Image, resolution: float) -> np.ndarray:
+
+class Fit(NamedTuple):
+    start: Matrix
+    pose: Matrix
+    similarity: float
+    overlap: float
+
+    @property
+    def score(self) -> float:
+        """Similarity, discounted so that a small overlap cannot win by chance."""
+        return self.similarity * math.sqrt(self.overlap)
+
+
+def _local_contrast(data: np.ndarray, sigmas: list[float]) -> np.ndarray:
     """Detail over its local strength: blind to smooth bias, and no brighter for a vessel than for tissue."""
-    sigma = SURROUND * resolution / image.grid.spacing
-    detail = image.data - blur(image.data, sigma)
-    return np.asarray(detail / np.sqrt(blur(detail * detail, sigma) + np.float32(FAINT**2)))
+    detail = data - blur(data, sigmas)
+    return np.asarray(detail / np.sqrt(blur(detail * detail, sigmas) + np.float32(FAINT**2)))
 
 
 def motions(align: str, is_free: NDArray[np.bool_]) -> Matrix:
@@ -64,18 +94,6 @@ def motions(align: str, is_free: NDArray[np.bool_]) -> Matrix:
     if align == "affine":
         generators += [plane + plane.T for plane in planes] + [np.diag(unit[axis]) for axis in axes]
     return np.reshape(generators, (-1, *unit.shape))
-
-
-def exponential(generator: Matrix) -> Matrix:
-    """Cayley's approximation of exp, which keeps rotations exact."""
-    identity = np.eye(generator.shape[-1])
-    return np.linalg.solve(identity - generator / 2, identity + generator / 2)
-
-
-def logarithm(matrix: Matrix) -> Matrix:
-    """The inverse of `exponential`, for one matrix or a stack."""
-    identity = np.eye(matrix.shape[-1])
-    return 2 * np.linalg.solve(matrix + identity, matrix - identity)
 
 
 def correlation(first: np.ndarray, second: np.ndarray) -> float:
@@ -99,63 +117,47 @@ class Level:
     generators: Matrix
 
     @cached_property
-    def jacobian(self) -> NDArray[np.float32]:
-        """(p, voxels): how the mean changes under each motion."""
-        ndim, shape = self.grid.ndim, self.grid.shape
-        slopes = np.zeros((ndim, *shape), dtype=np.float32)
-        for axis in np.flatnonzero(np.array(shape) > 1):
-            slopes[axis] = np.gradient(self.mean, axis=axis) / self.grid.grid_to_world[axis, axis]
-        indices = np.vstack([np.indices(shape).reshape(ndim, -1), np.ones(self.mean.size)])
-        products = slopes.reshape(ndim, 1, -1) * (self.grid.grid_to_world @ indices).astype(np.float32)
+    def target(self) -> Target:
+        ndim, steps = self.grid.ndim, self.grid.grid_to_world.diagonal()[:-1]
+        used = self.weight > 0
+        slopes = np.zeros((np.count_nonzero(used), ndim))
+        for axis in np.flatnonzero(np.array(self.grid.shape) > 1):
+            slopes[:, axis] = np.gradient(self.mean, axis=axis)[used] / steps[axis]
+        points = np.ones((len(slopes), ndim + 1))
+        points[:, :-1] = move(self.grid.grid_to_world, np.argwhere(used))
         entries = ndim * (ndim + 1)
-        generators = self.generators[:, :-1].reshape(-1, entries).astype(np.float32)
-        return np.asarray(generators @ products.reshape(entries, -1))
+        products = (slopes[:, :, None] * points[:, None]).reshape(-1, entries)
+        changes = products @ self.generators[:, :-1].reshape(-1, entries).T
 
-    @cached_property
-    def precision(self) -> Matrix:
-        """Of the prior, for each motion."""
         linear = self.generators[:, :-1, :-1]
         is_strain = (linear == linear.transpose(0, 2, 1)).all(axis=(1, 2))
-        return np.where(linear.any(axis=(1, 2)), np.where(is_strain, STRAIN_SD, ROTATION_SD), SHIFT_SD) ** -2.0
+        spread = np.where(linear.any(axis=(1, 2)), np.where(is_strain, STRAIN_SD, ROTATION_SD), SHIFT_SD)
+        mean, weight = self.mean[used], self.weight[used]
+        return Target(points[:, :-1], mean, weight, changes, self.generators, spread**-2.0, steps.max())
 
-    def score(self, aligned: NDArray[np.float32]) -> float:
-        """Similarity, discounted so that a small overlap cannot win by chance."""
-        overlap = float(self.weight[np.isfinite(aligned)].sum()) / max(float(self.weight.sum()), 1e-9)
-        return correlation(aligned, self.mean) * overlap**0.5
-
-    def improve(self, aligned: NDArray[np.float32], pose: Matrix, start: Matrix) -> tuple[Matrix, float]:
-        """One Gauss-Newton step on aligned(x) = gain * mean(x + motion(x)) + Cauchy noise.
-
-        The prior is centred on the pose `start`. Also returns the step's length, in samples.
-        """
-        values, mean = aligned.ravel(), self.mean.ravel()
-        seen = np.isfinite(values)
-        values, weight = np.where(seen, values, np.float32(0)), self.weight.ravel() * seen
-        weighted = weight * mean
-        energy = float(weighted @ mean)
-        if energy < 1e-6 or not len(self.generators):
-            return pose, 0.0
-        gain = max(float(weighted @ values) / energy, 0.7)  # a poor match is no evidence of poor contrast
-        residual = values - gain * mean
-        squares = residual * residual
-        variance = float(weight @ squares) / float(weight.sum()) + 1e-4
-        weighted = self.jacobian * (weight / (1 + squares / (OUTLIER * variance)))
-        evidence = EVIDENCE / variance
-        hessian = evidence * gain**2 * (weighted @ self.jacobian.T) + np.diag(self.precision)
-
-        generators = self.generators.reshape(len(self.generators), -1)
-        departure = generators @ logarithm(np.linalg.solve(start, pose)).ravel()
-        gradient = evidence * gain * (weighted @ residual) + self.precision * departure
-        step = np.linalg.solve(hessian, gradient)
-        length = float(step @ step) ** 0.5 / self.grid.grid_to_world.diagonal()[:-1].max()
-        motion = (step @ generators).reshape(pose.shape) / max(length, 1.0)  # the slopes hold for one sample
-        return pose @ exponential(-motion), length
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "target"}
 
 
 def centred_pose(basis: Matrix, centre: np.ndarray) -> Matrix:
     pose = np.eye(len(basis) + 1)
     pose[:-1, :-1], pose[:-1, -1] = basis, centre
     return pose
+
+
+def best_start(subject: Subject, level: Level, basis: Matrix, centres: Matrix) -> Fit:
+    """Fit the coarsest level from each of some world points, skipping those near an earlier one."""
+    near = 0.7 * level.grid.grid_to_world.diagonal()[:-1].max() * math.hypot(*basis[:, 0])
+    distinct: list[list[float]] = []
+    for centre in centres.tolist():
+        if all(math.dist(centre, other) > near for other in distinct):
+            distinct.append(centre)
+    starts = (centred_pose(basis, np.array(centre)) for centre in distinct)
+    best, *others = (subject.fit(0, level, start, start, MAX_STEPS) for start in starts)
+    for fit in others:
+        if fit.score > best.score + TIE:
+            best = fit
+    return best
 
 
 @dataclass(frozen=True)
@@ -171,18 +173,21 @@ class Aligner:
 
     def find_pose(self, subject: Subject) -> tuple[Matrix, float]:
         """The pose and the similarity it gives. An image that matches nothing is only centred."""
-        starts = [centred_pose(self.basis, centre) for centre in subject.anchors + self.anchor_offsets]
-        coarsest = self.levels[0]
-        scores = [coarsest.score(subject.contrast_on(0, coarsest.grid, start)) for start in starts]
-        pose = start = starts[int(np.argmax(scores))]
-        for depth, level in enumerate(self.levels):
-            for _ in range(MAX_STEPS // 2 if depth else MAX_STEPS):
-                aligned = subject.contrast_on(depth, level.grid, pose)
-                pose, length = level.improve(aligned, pose, start)
-                if length < SETTLED:
-                    break
-        similarity = correlation(aligned, level.mean)
-        return (starts[0] if similarity < LOST * self.typical_similarity else pose), similarity
+        centres = subject.anchors + self.anchor_offsets
+        fit = self._descend(subject, centres)
+        if fit.similarity < DOUBTFUL * self.typical_similarity:
+            signs = np.array(list(product((-1, 0, 1), repeat=len(self.basis))))
+            shifts = SEARCH_SHIFT * signs @ (self.basis * self.levels[0].grid.spacing).T
+            retry = self._descend(subject, centres[0] + shifts)
+            fit = retry if retry.score > fit.score + TIE else fit
+        is_lost = fit.similarity < LOST * self.typical_similarity
+        return (centred_pose(self.basis, centres[0]) if is_lost else fit.pose), fit.similarity
+
+    def _descend(self, subject: Subject, centres: Matrix) -> Fit:
+        fit = best_start(subject, self.levels[0], self.basis, centres)
+        for depth, level in enumerate(self.levels[1:], start=1):
+            fit = subject.fit(depth, level, fit.pose, fit.start, MAX_STEPS // 2)
+        return fit
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {
@@ -199,10 +204,12 @@ class Aligner:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Aligner":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Aligner":
         resolutions, levels = arrays["resolutions"].tolist(), []
         for depth in range(len(resolutions)):
             mean, weight = arrays[f"level{depth}"]
-            levels.append(Level(Grid(mean.shape, arrays[f"level{depth}_grid"]), mean, weight, arrays["generators"]))
+            levels.append(
+                Level(Grid(mean.shape, arrays[f"level{depth}_grid"]), mean, weight, arrays["generators"])
+            )
         similarity = float(arrays["typical_similarity"])
         return cls(arrays["basis"], arrays["anchor_offsets"], resolutions, levels, arrays["grey"], similarity)

@@ -1,17 +1,22 @@
 """Where an image has something to show, and the box that holds a population."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
 from amala.imaging.image import Grid, Image
-from amala.imaging.smoothing import shrink
+from amala.imaging.intensity import Levels
+from amala.imaging.smoothing import shrunk
 
 SURVEY_SAMPLES = {2: 48, 3: 32}  # across an image, by dimension
 CONTRAST = 0.1  # in working levels: what differs from the background by more is the object
-MARGIN = 0.04  # of background around an object, as a share of its size
+PLAIN = 0.6  # an image has a background if this share of its border is of one grey level
+MARGIN, MARGIN_VOXELS = 0.015, 1.5  # of background around an object: a share of its size, plus voxels
 COVERAGE = 0.25  # the share of images that must see a place for it to be in the box
+SIDES = np.array([[-1.0], [1.0]])
 
 Matrix = NDArray[np.float64]
 
@@ -37,56 +42,67 @@ class Extent:
     is_cut: NDArray[np.bool_] | None = None  # (n,) which of them lie on the image's border
 
     @classmethod
-    def of(cls, image: Image) -> "Extent":
-        """Survey an image that is in working grey levels."""
+    def of(cls, image: Image, levels: Levels) -> "Extent":
         grid = image.grid
-        resolution = np.prod(grid.spacing * grid.shape) ** (1 / grid.ndim) / SURVEY_SAMPLES[grid.ndim]
-        coarse = shrink(image, np.maximum(resolution, 1.5 * grid.spacing)).data
+        spacing = grid.spacing.tolist()
+        lengths = [size * step for size, step in zip(grid.shape, spacing, strict=True) if size > 4] or spacing
+        resolution = math.prod(lengths) ** (1 / len(lengths)) / SURVEY_SAMPLES[grid.ndim]
+        coarse = shrunk(levels.tame(image.data), [max(resolution / step, 1.5) for step in spacing])
         step = np.divide(grid.shape, coarse.shape)
         seen = np.isfinite(coarse)
-        if not seen.any():
-            return cls(grid, np.array([np.zeros(grid.ndim), grid.shape]) - 0.5)
         border = np.ones(coarse.shape, dtype=bool)
         border[tuple(slice(1, -1) if size > 4 else slice(None) for size in coarse.shape)] = False
         rim = np.sort(coarse[border & seen])
-        if rim.size:
-            contrast = np.abs(coarse - rim[rim.size // 2])
-            inside = contrast > CONTRAST
-            if inside.any() and np.mean(contrast[border & seen] < CONTRAST / 2) > 0.6:
+        if rim.size and np.count_nonzero(np.abs(rim - rim[rim.size // 2]) < CONTRAST / 2) > PLAIN * rim.size:
+            inside = np.abs(coarse - rim[rim.size // 2]) > CONTRAST
+            if inside.any():
                 outline = (np.argwhere(inside) + 0.5) * step - 0.5
                 return cls(grid, _edges(inside) * step - 0.5, outline, border[inside])
+        if seen.all() or not seen.any():
+            return cls(grid, _whole_box(grid))
         return cls(grid, _edges(seen) * step - 0.5)
 
-    @property
+    @cached_property
     def anchors(self) -> Matrix:
-        """Points that may correspond across images: the box's centre, the centroid, the world's origin."""
-        centre = self.box.mean(axis=0)
-        centroid = centre if self.outline is None else self.outline.mean(axis=0)
-        return np.array([*move(self.grid.grid_to_world, np.array([centre, centroid])), 0 * centre])
+        """World points that may correspond across images.
+
+        They are the box's centre, the object's centroid, the world's origin, and two opposite corners of the
+        box, of which cropping one side moves only one.
+        """
+        matrix = self.grid.grid_to_world
+        centre = move(matrix, (self.box[0] + self.box[1]) / 2)
+        centroid = centre if self.outline is None else move(matrix, self.outline.mean(axis=0))
+        half = np.abs(matrix[:-1, :-1]) @ (self.box[1] - self.box[0]) / 2
+        return np.array([centre, centroid, 0 * centre, centre - half, centre + half])
 
     def crop(self, image: Image) -> Image:
         """The image without background that is far from its object."""
+        if self.outline is None:
+            return image
         slack = 0.25 * (self.box[1] - self.box[0]) + 2
         start = np.maximum(np.ceil(self.box[0] - slack), 0).astype(int)
         stop = np.floor(self.box[1] + slack).astype(int) + 1
         data = image.data[tuple(map(slice, start, stop))]
-        return Image(data, Grid(data.shape, self.grid.grid_to_world @ translation(start)), image.name, image.kind)
+        return replace(image, data=data, grid=Grid(data.shape, self.grid.grid_to_world @ translation(start)))
 
-    def reach(self, from_world: Matrix) -> tuple[Matrix, Matrix]:
-        """Bounds in other coordinates, as (-low, high): of what is worth showing, and of what must be."""
-        matrix = from_world @ self.grid.grid_to_world
-        sides = np.array([[-1.0], [1.0]])
-        size = np.array(self.grid.shape)
-        box = self.box if self.outline is None else np.array([0 * size, size]) - 0.5
-        half = np.linalg.norm(matrix[:-1, :-1] * (box[1] - box[0]) / 2, axis=1)  # leaves out tilted corners
-        view = sides * move(matrix, box.mean(axis=0)) + half
+    def reach(self, to_target: Matrix) -> tuple[Matrix, Matrix]:
+        """The object's bounds as (-low, high), through a matrix from the indices: padded, and where it ends.
+
+        Where the image's border cuts the object, it has no end. Without an object, neither bound is set.
+        """
         if self.outline is None or self.is_cut is None:
-            return view, np.full_like(view, -np.inf)
-        points = matrix[:-1, :-1] @ self.outline.T + matrix[:-1, -1:]
+            unbounded = np.full(self.box.shape, np.inf)
+            return unbounded, -unbounded
+        points = to_target[:-1, :-1] @ self.outline.T + to_target[:-1, -1:]
         ends = np.array([points.argmin(axis=1), points.argmax(axis=1)])
-        tips = sides * np.take_along_axis(points, ends.T, axis=1).T
-        padded = tips + MARGIN * tips.sum(axis=0).max() + 2 * np.linalg.norm(matrix[:-1, :-1], axis=1)
-        return np.minimum(view, padded), np.where(self.is_cut[ends], -np.inf, (tips + padded) / 2)
+        tips = SIDES * np.take_along_axis(points, ends.T, axis=1).T
+        voxel = np.linalg.norm(to_target[:-1, :-1], axis=1)
+        padded = tips + MARGIN * (tips.sum(axis=0) / voxel).max() * voxel + MARGIN_VOXELS * voxel
+        return padded, np.where(self.is_cut[ends], -np.inf, tips + voxel)
+
+
+def _whole_box(grid: Grid) -> Matrix:
+    return np.array([(0,) * grid.ndim, grid.shape]) - 0.5
 
 
 def _edges(mask: NDArray[np.bool_]) -> Matrix:
@@ -97,6 +113,14 @@ def _edges(mask: NDArray[np.bool_]) -> Matrix:
 
 def common_box(extents: list[Extent], from_world: list[Matrix]) -> Matrix:
     """The (2, ndim) edges of a box that holds every whole object, and what a quarter of the images see."""
-    worth, must = zip(*map(Extent.reach, extents, from_world), strict=True)
+    matrices = np.array(from_world) @ np.array([extent.grid.grid_to_world for extent in extents])
+    views = np.array(
+        [extent.box if extent.outline is None else _whole_box(extent.grid) for extent in extents]
+    )
+    linear = matrices[:, :-1, :-1]
+    centres = np.einsum("nij,nj->ni", linear, views.mean(axis=1)) + matrices[:, :-1, -1]
+    halves = np.linalg.norm(linear * np.diff(views, axis=1) / 2, axis=2)  # leaves out tilted corners
+    padded, must = zip(*map(Extent.reach, extents, matrices), strict=True)
+    worth = np.minimum(SIDES * centres[:, None] + halves[:, None], padded)
     reach = np.maximum(np.quantile(worth, 1 - COVERAGE, axis=0, method="higher"), np.max(must, axis=0))
     return np.array([-reach[0], reach[1]])

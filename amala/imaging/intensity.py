@@ -1,5 +1,6 @@
 """The dark and bright grey levels of an image, and whether images share them."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,9 +9,10 @@ from numpy.typing import NDArray
 from amala._errors import InputError
 from amala.imaging.image import Image
 
-SAMPLE_SIZE = 8_000
+SAMPLE_SIZE = 4_000
 PLATEAU = 0.3  # the outer share of the dark and of the bright class that gives each its level
 AGREEMENT = 0.03  # levels this close, as a share of their span, are the same
+MOSTLY = 0.9  # an image that shows this share of the mean has shown its levels
 LARGE_FACTOR = 4.0  # ranges this many times apart are on different scales
 
 
@@ -23,6 +25,11 @@ class Levels(NamedTuple):
 
     def normalize(self, data: np.ndarray) -> NDArray[np.float32]:
         return (data - np.float32(self.offset)) / np.float32(self.scale)
+
+    def tame(self, data: np.ndarray) -> NDArray[np.float32]:
+        """Working levels within bounds, so that a wild voxel cannot steer an alignment."""
+        working = self.normalize(data)
+        return working.clip(-2, 3, out=working)
 
     def distance(self, other: "Levels") -> float:
         """How far the dark or the bright level is from the other's, in grey levels."""
@@ -84,7 +91,9 @@ def two_levels(values: np.ndarray, guide: np.ndarray) -> Levels | None:
 
 def measure_levels(image: Image) -> Levels:
     """The map that takes background to about 0 and bright tissue to about 1. It follows x -> a x + b."""
-    stride = max(1, round((image.data.size / SAMPLE_SIZE) ** (1 / image.data.ndim)))
+    stride = math.ceil(
+        (image.data.size / SAMPLE_SIZE) ** (1 / max(np.sum(np.array(image.data.shape) > 4), 1))
+    )
     levels = two_levels(*_sample(image.data, stride))
     if levels is None:  # too little structure for two classes
         low, high = grey_range(image)
@@ -100,7 +109,7 @@ def match_levels(levels: Levels, aligned: np.ndarray, mean: np.ndarray) -> Level
     """
     known = np.isfinite(mean)
     whole, part = mean[known], mean[known & np.isfinite(aligned)]
-    if part.size == whole.size:
+    if part.size > MOSTLY * whole.size:
         return levels
     expected, found = two_levels(whole, whole), two_levels(part, part)
     if expected is None or found is None:
@@ -117,7 +126,8 @@ def levels_agree(levels: list[Levels]) -> bool:
     """Whether sampling noise explains the differences between the images' levels."""
     typical = median_levels(levels)
     return all(
-        own.distance(typical) <= AGREEMENT * typical.scale + 4 * max(own.error, typical.error) for own in levels
+        own.distance(typical) <= AGREEMENT * typical.scale + 4 * max(own.error, typical.error)
+        for own in levels
     )
 
 
@@ -126,3 +136,9 @@ def ranges_differ(ranges: list[tuple[float, float]]) -> bool:
     low, high = np.transpose(ranges)
     width = high - low
     return bool(width.max() > LARGE_FACTOR * width.min() or low.max() > high.min())
+
+
+def is_standardized(image: Image) -> bool:
+    """Whether an image was z-scored by itself, which leaves it no scale in common with others."""
+    values = image.data[np.isfinite(image.data)].astype(np.float64)
+    return bool(abs(values.mean()) < 1e-4 and abs(values.var() - 1) < 1e-3 + 2 / values.size)

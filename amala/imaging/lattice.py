@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from amala.imaging.extent import Matrix, translation
+from amala.imaging.extent import Extent, Matrix, common_box, move, translation
 from amala.imaging.image import Grid
 
 TOLERANCE = 0.02  # voxels by which two lattices may drift apart across an image and still be one
@@ -63,3 +63,42 @@ def centred_lattice(box: Matrix, step: np.ndarray, to_world: Matrix) -> Grid:
     size = np.maximum(np.ceil((box[1] - box[0]) / step - 1e-3), 1)
     first = box.mean(axis=0) - step * (size - 1) / 2
     return Grid(tuple(size.astype(int).tolist()), to_world @ translation(first) @ np.diag([*step, 1]))
+
+
+def with_spacing(grid: Grid, spacing: Matrix | None) -> Grid:
+    """A grid over the same box."""
+    if spacing is None or np.allclose(spacing, grid.spacing, rtol=1e-5, atol=0):
+        return grid
+    box = np.array([np.zeros(grid.ndim), grid.shape]) - 0.5
+    return centred_lattice(box, spacing / grid.spacing, grid.grid_to_world)
+
+
+def covering_grid(extents: list[Extent], transforms: list[Matrix]) -> Grid:
+    """A grid with the typical axes and spacing, whose voxels lie on the images' where those coincide."""
+    directions, spacing = typical_axes([extent.grid for extent in extents])
+    middles = np.array([[*np.rint((extent.box[0] + extent.box[1]) / 2), 1] for extent in extents])
+    matrices = np.array(transforms) @ np.array([extent.grid.grid_to_world for extent in extents])
+    voxels = np.einsum("nij,nj->ni", matrices, middles)[:, :-1]
+    to_world = translation(np.median(voxels, axis=0))
+    to_world[:-1, :-1] = directions * spacing
+    to_lattice = np.linalg.inv(to_world)
+    phase = common_phase(move(to_lattice, voxels))
+    box = common_box(extents, list(to_lattice @ np.array(transforms)))
+    return lattice_in(box - phase, to_world @ translation(phase))
+
+
+def linear_motion(transform: Matrix, grid: Grid) -> float:
+    """The root mean square of the voxels by which a transform moves a grid, apart from shifting it."""
+    steps = grid.grid_to_world[:-1, :-1]
+    change = np.linalg.solve(steps, transform[:-1, :-1] @ steps) - np.eye(grid.ndim)
+    return float(np.linalg.norm(change * grid.shape) / np.sqrt(12))
+
+
+def centre_of(grid: Grid) -> Matrix:
+    return move(grid.grid_to_world, (np.array(grid.shape) - 1) / 2)
+
+
+def shift_only(transform: Matrix, grid: Grid) -> Matrix:
+    """The translation that brings the same point to the grid's centre."""
+    centre = centre_of(grid)
+    return translation(centre - move(np.linalg.inv(transform), centre))

@@ -3,23 +3,17 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from amala.imaging.alignment import (
-    Aligner,
-    Level,
-    Subject,
-    centred_pose,
-    correlation,
-    exponential,
-    logarithm,
-    motions,
-)
+from amala.imaging.alignment import Aligner, Level, Subject, best_start, centred_pose, motions
 from amala.imaging.extent import COVERAGE, Extent, Matrix, common_box
 from amala.imaging.image import Grid, Image
+from amala.imaging.intensity import Levels
 from amala.imaging.lattice import centred_lattice, typical_axes
 
 FINEST_SAMPLES, COARSEST_SAMPLES = 40, 8  # across the content, at most and at least
 THIN = 5  # an axis with fewer voxels says nothing about motion along it
-ROUNDS = (6, 3, 2)  # of averaging and aligning, from the coarsest level on
+ROUNDS = (4, 2, 1)  # of averaging and aligning, from the coarsest level on
+STEPS = 2  # of each image in a round
+FARTHEST = 2.0  # the mean reaches at most this many times as far as the typical content
 STRAY = 0.6  # below this share of the median similarity, an image has no say in the frame
 
 
@@ -58,82 +52,93 @@ def _resolutions(size: Matrix, spacing: Matrix) -> list[float]:
     return resolutions
 
 
-class Population:
-    """The pilot images, in working grey levels, while their poses are being found."""
+def _average_linear_part(matrices: Matrix) -> Matrix:
+    """The mean rotation times the mean stretch. The plain mean of rotations would shrink."""
+    left, stretches, right = np.linalg.svd(matrices)
+    mean_left, _, mean_right = np.linalg.svd((left @ right).mean(axis=0))
+    stretch = (right.swapaxes(1, 2) * stretches[:, None] @ right).mean(axis=0)
+    return np.asarray(mean_left @ mean_right @ stretch)
 
-    def __init__(self, images: list[Image], extents: list[Extent], align: str) -> None:
+
+class Population:
+    """The pilot images while their poses are being found."""
+
+    def __init__(self, images: list[Image], levels: list[Levels], extents: list[Extent], align: str) -> None:
         directions, spacing = typical_axes([image.grid for image in images])
-        sizes = [
-            np.linalg.norm(directions.T @ extent.grid.grid_to_world[:-1, :-1] * np.ptp(extent.box, axis=0), axis=1)
-            for extent in extents
-        ]
-        size = np.median(sizes, axis=0)
+        edges = [own.grid.grid_to_world[:-1, :-1] * (own.box[1] - own.box[0]) for own in extents]
+        size = np.median(np.linalg.norm(directions.T @ np.array(edges), axis=2), axis=0)
         is_free = size / spacing > THIN - 0.01
         axes = is_free if is_free.any() else ~is_free
         self.resolutions = _resolutions(size[axes], spacing[axes])
         radius = size[axes].mean() / 2
-        self.basis = directions * radius
-        self.steps = [np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions]
+        self.basis, self.half_size = directions * radius, size / 2 / radius
+        self.steps = [
+            np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions
+        ]
         self.generators = motions(align, is_free)
         self.extents = extents
-        self.subjects = [Subject(*pair, self.resolutions) for pair in zip(images, extents, strict=True)]
+        self.subjects = [Subject(*own, self.resolutions) for own in zip(images, levels, extents, strict=True)]
         self.anchors = np.array([subject.anchors for subject in self.subjects])
 
     def align(self) -> Aligner:
-        starts = poses = max(self._centrings(), key=self._agreement)
+        starts = poses = self._best_centring()
         typical = np.ones(len(poses), dtype=bool)
+        box = self._box(poses, typical)
         for depth in range(len(self.steps)):
-            grid = self._grid(depth, poses, typical)
-            for turn in range(ROUNDS[min(depth, len(ROUNDS) - 1)]):
-                stack = self._stack(depth, grid, poses)
-                level = _summarize(stack[typical], grid, self.generators)
-                if turn == 0 and depth > 0:
-                    typical = is_typical(self._similarity(stack, level))
-                poses = np.array([level.improve(*state)[0] for state in zip(stack, poses, starts, strict=True)])
-                poses = self._unbiased(poses, typical)
-        return self._aligner(poses, typical)
-
-    def _centrings(self) -> list[Matrix]:
-        """Poses that make each kind of anchor coincide, with the boxes' centres near the origin."""
-        offsets = np.median(self.anchors[:, :1] - self.anchors, axis=0)
-        centres = (self.anchors + offsets).swapaxes(0, 1)
-        return [np.array([centred_pose(self.basis, centre) for centre in kind]) for kind in centres]
-
-    def _agreement(self, poses: Matrix) -> float:
-        """The mean product of two different images' contrasts, where the typical image has its content."""
-        corner = np.full(len(self.basis), 1.25)
-        grid = centred_lattice(np.array([-corner, corner]), self.steps[0], np.eye(len(corner) + 1))
-        stack = np.nan_to_num(self._stack(0, grid, poses))
-        return float(np.square(stack.sum(axis=0)).sum() - np.square(stack).sum())
-
-    def _grid(self, depth: int, poses: Matrix, typical: NDArray[np.bool_]) -> Grid:
-        extents = [self.extents[index] for index in np.flatnonzero(typical)]
-        box = common_box(extents, list(np.linalg.inv(poses[typical])))
-        return centred_lattice(box, self.steps[depth], np.eye(len(self.basis) + 1))
-
-    def _stack(self, depth: int, grid: Grid, poses: Matrix) -> NDArray[np.float32]:
-        pairs = zip(self.subjects, poses, strict=True)
-        return np.array([subject.contrast_on(depth, grid, pose) for subject, pose in pairs])
-
-    @staticmethod
-    def _similarity(stack: np.ndarray, level: Level) -> Matrix:
-        return np.array([correlation(aligned, level.mean) for aligned in stack])
+            rounds = ROUNDS[min(depth, len(ROUNDS) - 1)]
+            for turn in range(rounds):
+                level = self._level(depth, box, poses, typical)
+                if depth == 0 and turn == rounds // 2:  # the mean can now tell each image's best anchor
+                    pairs = zip(self.subjects, self.anchors + self._offsets(poses, typical), strict=True)
+                    fits = [best_start(subject, level, self.basis, centres) for subject, centres in pairs]
+                    starts = np.array([fit.start for fit in fits])
+                else:
+                    states = zip(self.subjects, poses, starts, strict=True)
+                    fits = [own.fit(depth, level, pose, start, STEPS) for own, pose, start in states]
+                similarity = np.array([fit.similarity for fit in fits])
+                if turn == rounds - 1:
+                    typical = is_typical(similarity)
+                poses = self._unbiased(np.array([fit.pose for fit in fits]), typical)
+            if depth == 0:
+                box = self._box(poses, typical)
+        levels = [self._level(depth, box, poses, typical) for depth in range(len(self.steps))]
+        greys = [self.subjects[row].grey_on(levels[-1].grid, poses[row]) for row in np.flatnonzero(typical)]
+        offsets, grey = self._offsets(poses, typical), mean_image(np.array(greys))
+        return Aligner(self.basis, offsets, self.resolutions, levels, grey, float(np.median(similarity)))
 
     def _unbiased(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
-        """Remove the mean logarithm of the linear parts: the mean has the average size and tilt."""
-        drift = logarithm(np.linalg.solve(self.basis, poses[typical, :-1, :-1])).mean(axis=0)
-        return poses @ centred_pose(exponential(-drift), np.zeros(len(drift)))
+        """Poses from a mean that has the images' average size and tilt."""
+        drift = _average_linear_part(np.linalg.solve(self.basis, poses[typical, :-1, :-1]))
+        return poses @ centred_pose(np.linalg.inv(drift), np.zeros(len(drift)))
 
-    def _aligner(self, poses: Matrix, typical: NDArray[np.bool_]) -> Aligner:
-        levels: list[Level] = []
-        for depth in reversed(range(len(self.steps))):
-            grid = self._grid(depth, poses, typical)
-            stack = self._stack(depth, grid, poses)
-            if not levels:
-                similarity = self._similarity(stack, _summarize(stack[typical], grid, self.generators))
-                typical = is_typical(similarity)
-            levels.insert(0, _summarize(stack[typical], grid, self.generators))
-        greys = [self.subjects[index].grey_on(levels[-1].grid, poses[index]) for index in np.flatnonzero(typical)]
-        offsets = np.median((poses[:, None, :-1, -1] - self.anchors)[typical], axis=0)
-        grey = mean_image(np.array(greys))
-        return Aligner(self.basis, offsets, self.resolutions, levels, grey, float(np.median(similarity)))
+    def _best_centring(self) -> Matrix:
+        """Poses that make one kind of anchor coincide, with the boxes' centres near the origin."""
+        kinds = (self.anchors + np.median(self.anchors[:, :1] - self.anchors, axis=0)).swapaxes(0, 1)
+        distinct: list[Matrix] = []
+        for centres in kinds:
+            if all(np.abs(centres - other).max() > self.resolutions[0] / 2 for other in distinct):
+                distinct.append(centres)
+        centrings = [np.array([centred_pose(self.basis, centre) for centre in kind]) for kind in distinct]
+        return max(centrings, key=self._agreement) if len(centrings) > 1 else centrings[0]
+
+    def _agreement(self, poses: Matrix) -> float:
+        """The summed product of different images' contrasts, where the typical image has its content."""
+        corner = np.full(len(self.basis), 1.25)
+        grid = centred_lattice(np.array([-corner, corner]), self.steps[0], np.eye(len(corner) + 1))
+        pairs = zip(self.subjects, poses, strict=True)
+        stack = np.nan_to_num([subject.contrast_on(0, grid, pose) for subject, pose in pairs])
+        return float(np.square(stack.sum(axis=0)).sum() - np.square(stack).sum())
+
+    def _box(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
+        """What the images show, but not so far from the typical content that sampling it would be slow."""
+        extents = [self.extents[row] for row in np.flatnonzero(typical)]
+        box = common_box(extents, list(np.linalg.inv(poses[typical])))
+        return np.asarray(box.clip(-self.half_size * FARTHEST, self.half_size * FARTHEST))
+
+    def _level(self, depth: int, box: Matrix, poses: Matrix, typical: NDArray[np.bool_]) -> Level:
+        grid = centred_lattice(box, self.steps[depth], np.eye(len(self.basis) + 1))
+        stack = [self.subjects[row].contrast_on(depth, grid, poses[row]) for row in np.flatnonzero(typical)]
+        return _summarize(np.array(stack), grid, self.generators)
+
+    def _offsets(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
+        return np.asarray(np.median((poses[:, None, :-1, -1] - self.anchors)[typical], axis=0))

@@ -1,11 +1,10 @@
 """Gaussian smoothing and shrinking that skip unobserved voxels."""
 
+import math
 from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-
-from amala.imaging.image import Grid, Image
 
 FEWEST_SAMPLES = 4  # shrinking leaves an axis this many, if it had them
 
@@ -21,16 +20,16 @@ def _weights(size: int, new_size: int, sigma: float) -> NDArray[np.float32]:
 
 def _separable(data: np.ndarray, shape: tuple[int, ...], sigmas: list[float]) -> np.ndarray:
     for size, new_size, sigma in zip(data.shape, shape, sigmas, strict=True):
-        data = data.reshape(size, -1).T @ _weights(size, new_size, sigma).T  # the first axis becomes the last
+        data = data.reshape(size, -1).T @ _weights(size, new_size, round(sigma, 3)).T  # first axis goes last
     return data.reshape(shape)
 
 
-def blur(data: np.ndarray, sigma: NDArray[np.float64], shape: tuple[int, ...] | None = None) -> np.ndarray:
-    """Smooth by `sigma` voxels along each axis, and sample the same box with `shape` voxels.
+def blur(data: np.ndarray, sigmas: list[float], shape: tuple[int, ...] | None = None) -> np.ndarray:
+    """Smooth by `sigmas` voxels along the axes, and sample the same box with `shape` voxels.
 
     The result is NaN where less than half of the kernel's weight falls on observed voxels.
     """
-    shape, sigmas = shape or data.shape, sigma.round(3).tolist()
+    shape = shape or data.shape
     missing = np.isnan(data)
     if not missing.any():
         return _separable(data, shape, sigmas)
@@ -39,14 +38,21 @@ def blur(data: np.ndarray, sigma: NDArray[np.float64], shape: tuple[int, ...] | 
     return np.asarray(_separable(np.where(missing, np.float32(0), data), shape, sigmas) / seen)
 
 
-def shrink(image: Image, resolution: float | NDArray[np.float64], *, oversampling: float = 1.0) -> Image:
-    """The image as voxels of size `resolution` (in world units, one value or one an axis) would see it."""
-    grid = image.grid
-    size = np.array(grid.shape)
-    factor = np.maximum(resolution / grid.spacing, 1)
-    new_size = np.clip(np.ceil(size * oversampling / factor - 1e-3), np.minimum(size, FEWEST_SAMPLES), size)
-    shape = tuple(new_size.astype(int).tolist())
-    to_old = np.diag([*(size / new_size), 1])
-    to_old[:-1, -1] = (size / new_size - 1) / 2
-    data = blur(image.data, 0.5 * np.sqrt(factor**2 - 1), shape)
-    return Image(data, Grid(shape, grid.grid_to_world @ to_old), image.name, image.kind)
+def shrunk(data: np.ndarray, factors: list[float], oversampling: float = 1.0) -> np.ndarray:
+    """The same box as voxels that are `factors` times larger would see it. No axis gains voxels."""
+    factors = [max(factor, 1.0) for factor in factors]
+    shape = tuple(
+        min(max(math.ceil(size * oversampling / factor - 1e-3), FEWEST_SAMPLES), size)
+        for size, factor in zip(data.shape, factors, strict=True)
+    )
+    return blur(data, [0.5 * math.sqrt(factor**2 - 1) for factor in factors], shape)
+
+
+@lru_cache(maxsize=256)
+def resizing(shape: tuple[int, ...], new_shape: tuple[int, ...]) -> NDArray[np.float64]:
+    """The homogeneous matrix between the indices of two samplings of one box."""
+    ratios = np.divide(new_shape, shape)
+    matrix = np.diag([*ratios, 1])
+    matrix[:-1, -1] = (ratios - 1) / 2
+    matrix.flags.writeable = False
+    return matrix
