@@ -1,0 +1,99 @@
+"""`amala.SAEM`: maximum likelihood for a user's latent-variable model."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from tqdm import tqdm
+
+from amala.saem.model import LatentModel, Named
+from amala.saem.run import Run
+from amala.saem.schedule import Schedule
+from amala.saem.verdict import find_faults
+from amala.samplers.base import Sampler, check_count
+from amala.samplers.registry import get_sampler
+from amala.samplers.seeds import RandomState, seed_from
+
+
+class SAEM(BaseEstimator):
+    """Stochastic approximation EM with Markov chains (Allassonnière and Kuhn, Algorithm 1), for any model.
+
+    Parameters
+    ----------
+    sampler : sampler or str
+        `AMALA`, `MALA`, `AdaptiveMALA`, `HybridGibbs` or `Mode`, or a name such as "mala".
+    n_iterations : int
+    n_burn_in : int, optional
+        Iterations whose step size is 1; by default half. The k-th after them has step size k ** -0.6.
+    n_steps : int
+        Steps of the sampler in one iteration.
+    random_state : int, numpy Generator or RandomState, optional
+    progress : bool, optional
+        Whether to show a progress bar. By default only on a terminal.
+
+    Attributes
+    ----------
+    parameters_ : dict
+        The M-step on the statistics averaged since burn-in.
+    history_ : dict
+        Each parameter at every iteration, with the iterations on the first axis.
+    latent_mean_ : array of shape (n, dim)
+        The mean of z since burn-in, which estimates its posterior mean.
+    acceptance_ : array of shape (n,)
+        Each chain's acceptance rate since burn-in.
+    n_restarts_ : int
+        How often truncation sent the statistics and the chains back to their start.
+    """
+
+    def __init__(
+        self,
+        *,
+        sampler: str | Sampler = "amala",
+        n_iterations: int = 400,
+        n_burn_in: int | None = None,
+        n_steps: int = 5,
+        random_state: RandomState = None,
+        progress: bool | None = None,
+    ) -> None:
+        self.sampler = sampler
+        self.n_iterations = n_iterations
+        self.n_burn_in = n_burn_in
+        self.n_steps = n_steps
+        self.random_state = random_state
+        self.progress = progress
+
+    def fit(self, model: LatentModel) -> Self:
+        """Fit a `LatentModel`, which holds its own data. Frozen chains or drift give a ConvergenceWarning."""
+        schedule = make_schedule(self.n_iterations, self.n_burn_in)
+        check_count("n_steps", self.n_steps)
+        seed = seed_from(self.random_state)
+        run = Run(model, get_sampler(self.sampler), schedule, n_steps=self.n_steps, seed=seed)
+        history = record(run, dict, self.progress)
+        self.parameters_ = dict(run.estimate())
+        self.history_ = history
+        self.latent_mean_ = run.moments.mean
+        self.acceptance_ = run.moments.acceptance
+        self.n_restarts_ = run.state.kappa
+        warn_of(find_faults(run, history, {}, "row {} of z".format))
+        return self
+
+
+def make_schedule(n_iterations: int, n_burn_in: int | None) -> Schedule:
+    check_count("n_iterations", n_iterations)
+    return Schedule(n_iterations, n_iterations // 2 if n_burn_in is None else n_burn_in)
+
+
+def record(run: Run, describe: Callable[[Named], Named], progress: bool | None) -> dict[str, np.ndarray]:
+    """Run to the end, and stack what `describe` makes of each iteration's parameters."""
+    quiet = None if progress is None else not progress
+    bar: Iterable[Named] = tqdm(run, total=run.schedule.n_iterations, desc="SAEM", disable=quiet)
+    rows = [describe(parameters) for parameters in bar]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def warn_of(faults: Sequence[str]) -> None:
+    for fault in faults:
+        warnings.warn(fault, ConvergenceWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Nonlinear mixed effects: a function of the user's, whose parameters vary between subjects."""

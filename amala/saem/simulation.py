@@ -1,0 +1,106 @@
+"""The simulation step for a user's model: its chains, and the metric that they move in."""
+
+from typing import Any
+
+import numpy as np
+
+from amala._errors import InputError
+from amala.saem.model import LatentModel, Named
+from amala.saem.schedule import Stage
+from amala.samplers.base import Sampler
+from amala.samplers.blocks import BlockMatrix
+from amala.samplers.chains import Chains
+from amala.samplers.gibbs import HybridGibbs
+from amala.samplers.metric import Metric
+from amala.samplers.target import LatentGaussian, Target
+from amala.samplers.warmup import warm_up
+
+# A learnt metric goes stale as the parameters move, which they do fastest at first.
+_RELEARN_AT = (10, 40, 160)
+_LEARNING_STEPS = 150
+
+
+class Simulation:
+    """One chain for each row of z. `acceptance` holds each chain's rate in the latest call."""
+
+    def __init__(self, model: LatentModel, sampler: Sampler, z: np.ndarray, seed: int, n_steps: int) -> None:
+        self.chains = Chains.start(z, seed)
+        self.acceptance = np.zeros(len(z))
+        self._model, self._sampler, self._n_steps = model, sampler, n_steps
+        self._metric: Metric | None = None
+        self._curvature: np.ndarray | None = None
+        self._learnt = False
+
+    def check_start(self, parameters: Named) -> None:
+        values, gradient = self._log_density(self.chains.position, parameters)
+        finite = np.isfinite(values) & np.isfinite(gradient).all(axis=1)
+        if not finite.all():
+            raise InputError(
+                f"model.log_density or its gradient is not finite at the start, in row {finite.argmin()} of z"
+            )
+
+    def advance(self, parameters: Named, stage: Stage) -> None:
+        target, position = self._target(parameters), self.chains.position
+        if self._sampler.uses_metric:
+            if hasattr(self._model, "curvature"):
+                self._follow_curvature(self._model.curvature(position.copy(), parameters), stage)
+            elif not self._learnt or (stage.burn_in and stage.iteration in _RELEARN_AT):
+                self.chains.step_size[:], self._learnt = np.nan, True
+                self._metric = warm_up(self._sampler, target, self.chains, _LEARNING_STEPS, lambda *_: None)
+        self.acceptance = self._sampler.advance(
+            target, self.chains, n_steps=self._n_steps, metric=self._metric, tuning=stage.tuning
+        ).acceptance
+
+    def _log_density(self, z: np.ndarray, parameters: Named) -> tuple[np.ndarray, np.ndarray]:
+        # A proposal may leave the support, and is then rejected.
+        with np.errstate(all="ignore"):
+            answer = self._model.log_density(z.copy(), parameters)
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise InputError(
+                f"model.log_density must return the pair (log density, gradient), got {type(answer).__name__}"
+            )
+        values, gradient = (np.array(part, dtype=np.float64, order="C") for part in answer)
+        if (values.shape, gradient.shape) != (z.shape[:1], z.shape):
+            raise InputError(
+                f"model.log_density returned shapes {values.shape} and {gradient.shape}, "
+                f"expected {z.shape[:1]} and {z.shape}: one value and one gradient for each row of z"
+            )
+        # An M-step can leave a chain outside the support. From -inf it takes the first proposal inside.
+        outside = ~np.isfinite(values)
+        values[outside], gradient[outside] = -np.inf, 0
+        return values, gradient
+
+    def _target(self, parameters: Named) -> Target:
+        if not (isinstance(self._sampler, HybridGibbs) and hasattr(self._model, "prior")):
+            return lambda z: self._log_density(z, parameters)
+        mean, covariance = self._model.prior(parameters)
+
+        def likelihood(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, None]:
+            log_prior = np.zeros(len(z))
+            target.add_prior(z, log_prior, None)
+            return self._log_density(z, parameters)[0] - log_prior, None
+
+        precision = BlockMatrix.from_dense(np.linalg.inv(self._as_matrices("prior", covariance)))
+        target = LatentGaussian(likelihood, precision, np.asarray(mean, dtype=np.float64))
+        return target
+
+    def _as_matrices(self, method: str, value: Any) -> np.ndarray:
+        matrices = np.array(value, dtype=np.float64, ndmin=3)
+        n, dim = self.chains.position.shape
+        if matrices.shape not in ((1, dim, dim), (n, dim, dim)):
+            raise InputError(
+                f"model.{method} returned a matrix of shape {np.shape(value)}, "
+                f"expected {(dim, dim)} or {(n, dim, dim)}"
+            )
+        return matrices
+
+    def _follow_curvature(self, value: Any, stage: Stage) -> None:
+        """A metric that depends on the current z biases the chain, so this is a mean whose gain fades."""
+        curvature = self._as_matrices("curvature", value)
+        if self._curvature is not None:
+            curvature = self._curvature + stage.tuning / 2 * (curvature - self._curvature)
+        try:
+            self._metric = Metric.from_precision(BlockMatrix.from_dense(curvature))
+        except np.linalg.LinAlgError:
+            raise InputError("model.curvature must return finite, positive definite matrices") from None
+        self._curvature = curvature
