@@ -94,12 +94,12 @@ def _enter(
         task = partial(simulation.measure_misfit, parameters=previous)
         left_out = np.flatnonzero(are_outliers(population.reduce(task, join_arrays)["misfit"]))
         parameters = previous if previous.level.shrink == phase.level.shrink else previous.refined(phase.level, n_threads)
-    task = partial(simulation.enter_phase, parameters=parameters, seed=seed, left_out=left_out)
-    statistics = population.reduce(task, add_arrays)
+    task = partial(simulation.enter_phase, seed=seed, left_out=left_out)
+    statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     if previous is None:
-        # Residuals from a flat template say nothing about the temperature: first take the plain mean.
+        # Residuals from a flat template say nothing about shading or temperature: first take the plain mean.
         parameters = maximize(statistics, parameters, learn_covariance=False, n_solver_steps=10, n_threads=n_threads)
-        statistics = population.reduce(partial(simulation.stand_still, parameters=parameters), add_arrays)
+        statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     return State.start(update(statistics, parameters, phase, 0, n_threads), statistics)
 
 

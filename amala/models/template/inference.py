@@ -37,11 +37,11 @@ class Matcher:
 
     def __call__(self, images: np.ndarray, n_threads: int = 1) -> Match:
         z = np.empty((len(images), 0))
-        for index, (parameters, metric) in enumerate(self._rungs):
+        for parameters, metric in self._rungs:
             level = parameters.level
             z = np.pad(z, ((0, 0), (0, level.dim - z.shape[1])))
             seen = level.reduce(images, n_threads)
-            if level.settings.bias_correction and index > 0:
+            if level.settings.bias_correction:
                 shading = estimate_shading(level, parameters.pairs, seen, z, n_threads)
                 seen = remove_shading(level, seen, shading, n_threads)
             n_steps = FINE_STEPS if level.shrink == 1 else COARSE_STEPS

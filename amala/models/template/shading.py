@@ -9,14 +9,14 @@ from amala.models.template.level import Level
 
 WIDTH = 6.0
 RIDGE = 0.1
-FEWEST = 1e9
+GROW = 0.0
 
 
 @lru_cache(maxsize=6)
 def _windows(level: Level) -> tuple[voxels.Separable, voxels.Separable]:
     """Weighted means around the knots, and interpolation from the knots back to the voxels."""
     means, blends = [], []
-    width = max(WIDTH, level.settings.extent.max() / FEWEST)
+    width = WIDTH * level.shrink**GROW
     for points, size, side in zip(level.points, level.settings.shape, level.settings.voxel, strict=True):
         knots = np.linspace(0, size - 1, int(np.ceil(size * side / width)) + 1)
         window = voxels.gaussian_kernel(knots, points, width / side)
