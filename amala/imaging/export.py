@@ -4,8 +4,10 @@ A `stem` is a path without its extension. Each writer returns the paths that it 
 gives the same bytes.
 """
 
+import gzip
 import math
 import os
+import zlib
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,8 @@ from amala.imaging.storage import PathLike, atomic_path
 
 _LONGEST_NIFTI1_AXIS = 2**15 - 1
 _MILLIMETRES_PER_CENTIMETRE = 10
+_SAMPLED_VOXELS = 1024
+_WORTHWHILE_RATIO = 0.75  # of compressed to plain size
 
 
 def write_image(
@@ -107,7 +111,6 @@ def _eight_bits(data: np.ndarray) -> NDArray[np.uint8]:
 
 
 def _write_nifti(stem: PathLike, data: np.ndarray, grid: Grid, intent: str = "none") -> Path:
-    import imagecodecs
     import nibabel
 
     version = nibabel.Nifti1Image if max(data.shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Image
@@ -118,9 +121,19 @@ def _write_nifti(stem: PathLike, data: np.ndarray, grid: Grid, intent: str = "no
     image.header.set_xyzt_units("mm")
     image.header.set_intent(intent)
     path = Path(os.fspath(stem) + ".nii.gz")
-    with atomic_path(path) as partial:
-        partial.write_bytes(imagecodecs.gzip_encode(image.to_bytes(), level=1))
+    with (
+        atomic_path(path) as partial,
+        partial.open("wb") as file,
+        gzip.GzipFile("", "wb", _gzip_level(data), file, mtime=0) as stream,
+    ):
+        image.to_stream(stream)
     return path
+
+
+def _gzip_level(data: np.ndarray) -> int:
+    """Deflating the floats of a warp takes longer than computing them, and saves a tenth. Those are stored."""
+    sample = data.flat[np.linspace(0, data.size - 1, min(data.size, _SAMPLED_VOXELS), dtype=np.intp)]
+    return int(len(zlib.compress(sample.tobytes(), 1)) < _WORTHWHILE_RATIO * sample.nbytes)
 
 
 def _write_tiff(stem: PathLike, data: np.ndarray, grid: Grid) -> Path:

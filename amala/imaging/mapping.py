@@ -113,15 +113,18 @@ class Mapping:
         shape = self.template_grid.shape
         gap = resample(back, np.eye(len(shape) + 1), shape, displacement=there, n_threads=self.n_threads)
         gap += there
-        lengths = np.linalg.norm(gap, axis=0)
+        lengths = np.sqrt(np.einsum("i...,i...->...", gap, gap))
         lengths = lengths[np.isfinite(lengths)]  # the way back is not known for a point that left the grid
         return float(lengths.mean(dtype=np.float64)) if lengths.size else 0.0
 
 
 def _world_vectors(affine_part: np.ndarray, voxels_to_world: np.ndarray, displacement: Field) -> Field:
-    """affine_part @ x + voxels_to_world @ displacement[:, x] at each index x, without translating the latter."""
-    vectors: Field = np.einsum("ij,j...->i...", voxels_to_world[:-1, :-1].astype(np.float32), displacement)
-    indices = np.indices(displacement.shape[1:], sparse=True)
-    for component, row in zip(vectors, affine_part[:-1], strict=True):
-        component += sum((slope * index for slope, index in zip(row[:-1], indices, strict=True)), row[-1])
+    """affine_part @ x + voxels_to_world @ displacement[:, x] at each index x; a vector is not translated."""
+    vectors: Field = np.einsum(
+        "ij,j...->i...", voxels_to_world[:-1, :-1], displacement, dtype=np.float32, casting="same_kind"
+    )
+    first, *others = np.indices(displacement.shape[1:], sparse=True)
+    for component, (slope, *slopes, offset) in zip(vectors, affine_part[:-1], strict=True):
+        component += (slope * first + offset).astype(np.float32)
+        component += sum(map(np.multiply, slopes, others)).astype(np.float32)
     return vectors
