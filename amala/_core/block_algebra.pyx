@@ -7,7 +7,7 @@ import numpy as np
 
 from cython.parallel cimport prange
 from libc.limits cimport INT_MAX
-from libc.math cimport isfinite
+from libc.math cimport isfinite, sqrt
 from libc.stdint cimport uint8_t
 from libc.string cimport memset
 from scipy.linalg.cython_blas cimport dgemm
@@ -162,6 +162,38 @@ def add_gaussian(
             log_density[i] -= 0.5 * (dot(&pull[i, 0], &x[i, 0], m) + pull_diagonal(
                 &diagonal[0 if shared else i, 0], &x[i, m], &gradient[i, m] if has_gradient else NULL, dim - m
             ))
+
+
+def draw_conditional(
+    const double[:, :, ::1] dense, const double[:, ::1] diagonal, const double[:, ::1] mean,
+    const double[:, ::1] noise, Py_ssize_t j, double[:, ::1] x,
+):
+    """Redraw coordinate j of each row of x from N(mean, inv(A)) given the others. `mean` may be None.
+
+    That law has mean x_j - (A (x - mean))_j / A_jj and variance 1 / A_jj. Column j of `noise` is used.
+    """
+    cdef Py_ssize_t i, k, n = x.shape[0], dim = x.shape[1], m = dense.shape[1]
+    cdef bint shared = dense.shape[0] == 1, has_mean = mean is not None
+    cdef double precision, pull
+    require_blocks(dense, diagonal, x)
+    require_shape(noise.shape, n, dim)
+    if has_mean:
+        require_shape(mean.shape, n, dim)
+    if not 0 <= j < dim:
+        raise ValueError(f"there is no coordinate {j} among {dim}")
+    with nogil:
+        for i in range(n):
+            k = 0 if shared else i
+            if j < m:
+                precision = dense[k, j, j]
+                pull = dot(&dense[k, j, 0], &x[i, 0], m)
+                if has_mean:
+                    pull -= dot(&dense[k, j, 0], &mean[i, 0], m)
+                x[i, j] -= pull / precision
+            else:
+                precision = diagonal[k, j - m]
+                x[i, j] = mean[i, j] if has_mean else 0
+            x[i, j] += noise[i, j] / sqrt(precision)
 
 
 cdef bint factor(const double* matrix, double* out, Py_ssize_t m, double jitter, bint invert) noexcept nogil:

@@ -38,6 +38,11 @@ cdef struct Shape:
     double anisotropy
 
 
+cdef Shape as_shape(tuple shape) except *:
+    threshold, regularization, anisotropy = shape
+    return Shape(threshold, regularization, anisotropy)
+
+
 cdef inline uint64_t next_bits(void* stream) noexcept nogil:
     """One step of SFC64, on the four words in the order NumPy keeps them. The last word counts the steps."""
     cdef uint64_t* word = <uint64_t*> stream
@@ -183,7 +188,7 @@ def propose(
     A row uses dim + 1 normals: the last one moves it along the drift.
     """
     cdef Py_ssize_t i, n = gradient.shape[0], dim = gradient.shape[1]
-    cdef Shape form = Shape(shape[0], shape[1], shape[2])
+    cdef Shape form = as_shape(shape)
     require_shape(streams.shape, n, 4)
     require_shape(step.shape, n, dim)
     require_length(step_size.shape, n)
@@ -198,7 +203,7 @@ def hastings_correction(
 ):
     """log q(proposal -> position) - log q(position -> proposal); NaN where a gradient is not finite."""
     cdef Py_ssize_t i, n = step.shape[0], dim = step.shape[1]
-    cdef Shape form = Shape(shape[0], shape[1], shape[2])
+    cdef Shape form = as_shape(shape)
     cdef double slope
     require_shape(proposed_gradient.shape, n, dim)
     require_length(log_forward.shape, n)

@@ -6,11 +6,11 @@ import numpy as np
 
 from amala._errors import InputError
 from amala.samplers.base import Observer, StepInfo, check_positive
-from amala.samplers.blocks import BlockMatrix
+from amala.samplers.blocks import MAX_DENSE, BlockMatrix
 from amala.samplers.chains import Chains
 from amala.samplers.langevin import Langevin
 from amala.samplers.metric import Metric
-from amala.samplers.target import Target
+from amala.samplers.target import LatentGaussian, Target
 
 # The moments are projected onto a ball, as the proof of ergodicity asks. It is too wide to matter otherwise.
 _RADIUS = 1e15
@@ -22,9 +22,10 @@ _MATRICES_PER_CHAIN = 5
 class AdaptiveMALA(Langevin):
     """The adaptive MALA of Atchadé (2006): proposal ~ N(x + delta C D, 2 delta C).
 
-    C is a running estimate of each chain's covariance, plus `regularization` times the identity. It costs
-    O(dim^2) memory a chain and is factored every few steps, in O(dim^3). D is the gradient, cut where
-    sqrt(D' C D) exceeds `drift_threshold`.
+    C is a running estimate of each chain's covariance, plus `regularization` times the identity. It starts
+    from the identity, or inside a model from the prior's conditional variances. It is dense on the first
+    m = min(dim, 1000) coordinates and diagonal on the rest, so it takes O(m^2) memory a chain and O(m^3) time
+    to factor, every few steps. D is the gradient, cut where sqrt(D' C D) exceeds `drift_threshold`.
 
     Parameters
     ----------
@@ -57,7 +58,7 @@ class AdaptiveMALA(Langevin):
     ) -> StepInfo:
         """The proposal keeps one covariance for the whole call, and learns from its draws afterwards."""
         if "covariance" not in chains.memory:
-            _start_moments(chains)
+            _start_moments(chains, target)
         visited = []
 
         def record(position: np.ndarray, log_density: np.ndarray) -> None:
@@ -74,31 +75,40 @@ class AdaptiveMALA(Langevin):
         return info
 
     def _choose_metric(self, chains: Chains, offered: Metric | None, n_threads: int) -> Metric:
-        covariance = chains.memory["covariance"] + self.regularization * np.eye(chains.position.shape[1])
-        return Metric.from_covariance(BlockMatrix.from_dense(covariance), n_threads)
+        dense, diagonal = chains.memory["covariance"], chains.memory["variance"]
+        covariance = BlockMatrix(
+            dense + self.regularization * np.eye(dense.shape[1]), diagonal + self.regularization
+        )
+        return Metric.from_covariance(covariance, n_threads)
 
 
-def _start_moments(chains: Chains) -> None:
+def _start_moments(chains: Chains, target: Target) -> None:
     import psutil
 
     n_chains, dim = chains.position.shape
-    needed, available = _MATRICES_PER_CHAIN * 8 * n_chains * dim**2, psutil.virtual_memory().available
+    m = min(dim, MAX_DENSE)
+    needed, available = _MATRICES_PER_CHAIN * 8 * n_chains * m**2, psutil.virtual_memory().available
     if needed > available:
         raise InputError(
-            f"adaptive MALA needs {needed / 1e9:,.1f} GB for {n_chains} covariances of dimension {dim:,}, "
+            f"adaptive MALA needs {needed / 1e9:,.1f} GB for {n_chains} covariances of dimension {m:,}, "
             f"and {available / 1e9:.1f} GB are free; use the default sampler, or fewer coordinates"
         )
+    variance = np.ones((n_chains, dim))
+    if isinstance(target, LatentGaussian):
+        prior = target.precision
+        variance /= np.hstack([np.diagonal(prior.dense, axis1=1, axis2=2), prior.diagonal])
     chains.memory["mean"] = chains.position.copy()
-    chains.memory["covariance"] = np.tile(np.eye(dim), (n_chains, 1, 1))
+    chains.memory["covariance"] = variance[:, :m, None] * np.eye(m)
+    chains.memory["variance"] = variance[:, m:].copy()
     chains.memory["n_visited"] = np.zeros(n_chains)
 
 
 def _update_moments(memory: dict[str, np.ndarray], visited: np.ndarray, tuning: float) -> None:
     """For each draw x of `visited`, (n, steps, dim): C += gain ((x - m)(x - m)' - C), m += gain (x - m)."""
-    _, n_steps, dim = visited.shape
+    n_steps, m = visited.shape[1], memory["covariance"].shape[1]
     mean = memory["mean"]
     # The offset keeps the first few draws, which span little, from wiping out the starting covariance.
-    gains = tuning * 10 / (memory["n_visited"][:, None] + np.arange(n_steps) + 20 * dim + 100)
+    gains = tuning * 10 / (memory["n_visited"][:, None] + np.arange(n_steps) + 20 * m + 100)
     memory["n_visited"] += n_steps
     for step in range(n_steps):
         visited[:, step] -= mean
@@ -106,8 +116,10 @@ def _update_moments(memory: dict[str, np.ndarray], visited: np.ndarray, tuning: 
     # The recursion for C, unrolled into one product: each draw fades by the gains that come after it.
     kept = np.cumprod(1 - gains, axis=1)
     visited *= np.sqrt(gains * kept[:, -1:] / kept)[:, :, None]
-    for center, covariance, deviations, share in zip(mean, memory["covariance"], visited, kept[:, -1], strict=True):
-        covariance *= share
-        covariance += deviations.T @ deviations
-        for moment in (center, covariance):
-            moment /= max(1.0, float(np.linalg.norm(moment)) / _RADIUS)
+    leading, rest = visited[:, :, :m], visited[:, :, m:]
+    memory["covariance"] *= kept[:, -1, None, None]
+    memory["covariance"] += leading.mT @ leading
+    memory["variance"] = kept[:, -1:] * memory["variance"] + np.square(rest).sum(axis=1)
+    for name in ("mean", "covariance", "variance"):
+        rows = memory[name].reshape(len(mean), -1)
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True) / _RADIUS, 1)

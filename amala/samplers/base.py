@@ -18,7 +18,7 @@ Observer = Callable[[np.ndarray, np.ndarray], None]
 
 @dataclass(eq=False)
 class StepInfo:
-    """For each chain: share of proposals accepted, mean squared jump a step, non-finite proposals, last value."""
+    """For each chain: share accepted, mean squared jump a step, non-finite proposals, last log density."""
 
     acceptance: np.ndarray
     squared_jump: np.ndarray
@@ -66,9 +66,9 @@ def check_count(name: str, value: object, *, minimum: int = 1) -> None:
 
 def as_finite_array(name: str, value: object) -> np.ndarray:
     try:
-        array = np.array(value, dtype=np.float64)
+        array = np.asarray(value).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers, got {type(value).__name__}") from None
+        raise InputError(f"{name} must be an array of real numbers, got {type(value).__name__}") from None
     if array.size == 0 or not np.isfinite(array).all():
         raise InputError(f"{name} must hold finite numbers, and at least one")
     return array

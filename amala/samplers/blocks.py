@@ -6,6 +6,8 @@ import numpy as np
 
 from amala._core import block_algebra
 
+MAX_DENSE = 1000  # coordinates; a larger block costs more to apply and factor than it gains
+
 
 @dataclass(eq=False)
 class BlockMatrix:

@@ -31,8 +31,11 @@ class UserTarget:
     def check_start(self, position: np.ndarray, name: str) -> np.ndarray:
         """The gradient at `position`, once it and the log density are known to be finite."""
         if not callable(self.f):
-            raise InputError(f"f must be a function x -> (log density, gradient), got {type(self.f).__name__}")
-        values, gradient = self(position)
+            raise InputError(
+                f"f must be a function x -> (log density, gradient), got {type(self.f).__name__}"
+            )
+        with np.errstate(all="ignore"):
+            values, gradient = self(position)
         for chain, (value, slopes) in enumerate(zip(values, gradient, strict=True)):
             place = name if len(position) == 1 else f"{name} (chain {chain})"
             if not np.isfinite(value):
@@ -43,7 +46,10 @@ class UserTarget:
         return gradient
 
     def _evaluate(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        answer = self.f(x.copy())
+        try:
+            answer = self.f(x.copy())
+        except OverflowError:  # how `math` reports what NumPy calls inf
+            return np.full(x.shape[:-1], np.nan), np.full(x.shape, np.nan)
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise InputError(f"f must return the pair (log density, gradient), got {type(answer).__name__}")
         value = _with_shape("log density", answer[0], x.shape[:-1])
@@ -53,9 +59,14 @@ class UserTarget:
 
 
 def _with_shape(name: str, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
-    array = np.asarray(answer)
+    try:
+        array = np.asarray(answer)
+    except ValueError:  # a ragged list
+        array = np.empty(0, dtype=object)
     if array.dtype.kind not in "fiu":
-        raise InputError(f"f must return real numbers as the {name}, got {type(answer).__name__} of {array.dtype}")
+        raise InputError(
+            f"f must return real numbers as the {name}, got {type(answer).__name__} of {array.dtype}"
+        )
     # Axes of length one are forgiven: formulas for a one-dimensional target gain and lose them freely.
     if array.shape != shape and array.squeeze().shape != tuple(size for size in shape if size != 1):
         raise InputError(f"f returned a {name} of shape {array.shape}, expected {shape}")

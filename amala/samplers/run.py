@@ -14,9 +14,8 @@ from amala.samplers.density import Density, UserTarget
 from amala.samplers.mode import Mode
 from amala.samplers.registry import get_sampler
 from amala.samplers.result import SampleResult
+from amala.samplers.seeds import RandomState, seed_from
 from amala.samplers.warmup import warm_up
-
-RandomState = int | np.random.Generator | np.random.RandomState | None
 
 _DEFAULT_CHAINS = 4
 _MAX_R_HAT = 1.1
@@ -29,7 +28,7 @@ def sample(
     *,
     sampler: str | Sampler = "amala",
     n_chains: int | None = None,
-    n_warmup: int = 1000,
+    n_warmup: int | None = None,
     vectorized: bool = False,
     random_state: RandomState = None,
     progress: bool | None = None,
@@ -50,8 +49,8 @@ def sample(
         `AMALA`, `MALA`, `AdaptiveMALA`, `HybridGibbs` or `Mode`, or a name such as "mala".
     n_chains : int, optional
         By default the number of rows of `x0`, or 4 if it is one point.
-    n_warmup : int
-        Steps of warm-up.
+    n_warmup : int, optional
+        Steps of warm-up. By default 10 for each coordinate, at least 1,000 and at most 10,000.
     vectorized : bool
         Whether `f` takes all the chains at once: (n_chains, dim) -> ((n_chains,), (n_chains, dim)).
     random_state : int, numpy Generator or RandomState, optional
@@ -65,14 +64,19 @@ def sample(
     """
     sampler = get_sampler(sampler)
     check_count("n_draws", n_draws)
+    chains = Chains.start(_starting_points(x0, n_chains), seed_from(random_state))
+    n_chains, dim = chains.position.shape
+    if n_warmup is None:
+        n_warmup = min(max(10 * dim, 1000), 10_000)
     check_count("n_warmup", n_warmup, minimum=0)
-    chains = Chains.start(_starting_points(x0, n_chains), _seed(random_state))
-    draws, log_density = _allocate(len(chains.position), n_draws, chains.position.shape[1])
+    draws, log_density = _allocate(n_chains, n_draws, dim)
     target = UserTarget(f, vectorized)
     target.check_start(chains.position, "x0")
 
     quiet = None if progress is None else not progress
-    with tqdm(total=n_warmup + n_draws, desc="warm-up", unit="step", disable=quiet) as bar:
+    bar = tqdm(total=n_warmup + n_draws, desc="warm-up", unit="step", disable=quiet)
+    # Proposals outside the support are expected and counted, so NumPy need not warn of each.
+    with bar, np.errstate(all="ignore"):
         metric = warm_up(sampler, target, chains, n_warmup, lambda *_: bar.update())
         bar.set_description("sampling")
         indices = count()
@@ -107,14 +111,6 @@ def _starting_points(x0: ArrayLike, n_chains: int | None) -> np.ndarray:
     return np.broadcast_to(start, (n_chains, start.shape[-1]))
 
 
-def _seed(random_state: RandomState) -> int:
-    if isinstance(random_state, np.random.RandomState):
-        return int(random_state.randint(2**31 - 1))
-    if random_state is not None and not isinstance(random_state, np.random.Generator):
-        check_count("random_state", random_state, minimum=0)
-    return int(np.random.default_rng(random_state).integers(2**63))
-
-
 def _allocate(n_chains: int, n_draws: int, dim: int) -> tuple[np.ndarray, np.ndarray]:
     try:
         return np.empty((n_chains, n_draws, dim)), np.empty((n_chains, n_draws))
@@ -128,13 +124,15 @@ def _allocate(n_chains: int, n_draws: int, dim: int) -> tuple[np.ndarray, np.nda
 def _warn_if_unmixed(result: SampleResult) -> None:
     if result.stuck.any():
         message = (
-            f"chains {np.flatnonzero(result.stuck).tolist()} never moved, and are left out of ess and r_hat. "
-            "Test the gradient with amala.check_gradient; if the step size is fixed, lower it or leave it to tuning."
+            f"chains {np.flatnonzero(result.stuck).tolist()} never moved, and are left out of ess and "
+            "r_hat. Test the gradient with amala.check_gradient; if the step size is fixed, lower it or "
+            "leave it to tuning."
         )
     elif (result.r_hat > _MAX_R_HAT).any():
         message = (
             f"the chains disagree: R-hat is {np.nanmax(result.r_hat):.2f} for coordinate "
-            f"{np.nanargmax(result.r_hat)}. Raise n_warmup and n_draws, or look for several modes."
+            f"{np.nanargmax(result.r_hat)}. Test the gradient with amala.check_gradient, raise n_warmup and "
+            "n_draws, or look for several modes."
         )
     else:
         return

@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from amala._errors import InputError
 from amala.samplers.base import Observer, Sampler
-from amala.samplers.blocks import BlockMatrix
+from amala.samplers.blocks import MAX_DENSE, BlockMatrix
 from amala.samplers.chains import Chains
 from amala.samplers.metric import Metric
 from amala.samplers.target import Target
 
 _STEPS_PER_ROUND = 20
+_APPROACH_SHARE = 0.2
 _SETTLING_SHARE = 0.2
-_WINDOW_GROWTH = 1.4
-_MAX_DENSE = 1000
-_MIN_MOVES = 8
+_WINDOW_GROWTH = 1.25
+_MIN_MOVES = 5
+_FARTHEST = 1e50
 
 
 def warm_up(
@@ -20,19 +22,34 @@ def warm_up(
 ) -> Metric | None:
     """Advance the chains by `n_steps` while adapting, and return the metric to sample with.
 
-    Each of a series of growing windows gives a new metric and forgets the earlier ones, which saw the chains
-    further from equilibrium. In the last fifth the metric is fixed and the tuning of the step size fades.
+    1. Approach. Far from equilibrium the chains see different scales, so each keeps fitting its own.
+    2. Growing windows. Each gives one metric for all the chains, and forgets the windows before it.
+    3. Settling. The metric is fixed and the tuning of the step size fades.
     """
     metric = None
-    n_settling = round(_SETTLING_SHARE * n_steps)
-    for length in _window_lengths(n_steps - n_settling):
+
+    def explore(n_explored: int) -> list[np.ndarray]:
         path = _Path(target, len(chains.position), observe)
         watched, watch = (path, path.observe) if sampler.uses_metric else (target, observe)
-        for n_round in _rounds(length):
+        for n_round in _rounds(n_explored):
             sampler.advance(watched, chains, n_steps=n_round, metric=metric, tuning=1.0, observe=watch)
-        if (learned := path.estimate_metric()) is not None:
-            metric = learned
-            chains.step_size[:] = np.nan
+        if not (np.abs(chains.position) < _FARTHEST).all():
+            raise InputError(
+                f"a chain ran off beyond {_FARTHEST:g}: the density has no finite integral, or f returns "
+                "minus the log density"
+            )
+        return [_centered(np.array(moves)) if moves else np.empty(0) for moves in path.moves]
+
+    n_approach, n_settling = round(_APPROACH_SHARE * n_steps), round(_SETTLING_SHARE * n_steps)
+    scales = np.ones_like(chains.position)
+    for length in _rounds(n_approach):
+        for chain, moves in enumerate(explore(length)):
+            if (own := _estimate_metric([moves], may_be_dense=False)) is not None:
+                scales[chain], chains.step_size[chain] = own.root.diagonal[0], np.nan
+                metric = Metric(BlockMatrix.from_diagonal(scales))
+    for length in _window_lengths(n_steps - n_approach - n_settling):
+        if (shared := _estimate_metric(explore(length), may_be_dense=True)) is not None:
+            metric, chains.step_size[:] = shared, np.nan
     rounds = _rounds(n_settling)
     for n_round, tuning in zip(rounds, np.geomspace(1.0, 0.1, len(rounds)), strict=True):
         sampler.advance(target, chains, n_steps=n_round, metric=metric, tuning=tuning, observe=observe)
@@ -45,7 +62,7 @@ def _rounds(n_steps: int) -> list[int]:
 
 def _window_lengths(n_steps: int) -> list[int]:
     lengths: list[int] = []
-    length = _STEPS_PER_ROUND
+    length = 2 * _STEPS_PER_ROUND
     while n_steps >= 2 * length:
         lengths.append(length)
         n_steps -= length
@@ -60,7 +77,7 @@ class _Path:
         self._target = target
         self._observe = observe
         self._latest: np.ndarray | None = None
-        self._moves: list[list[np.ndarray]] = [[] for _ in range(n_chains)]
+        self.moves: list[list[np.ndarray]] = [[] for _ in range(n_chains)]
 
     def __call__(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradient = self._target(position)
@@ -70,36 +87,41 @@ class _Path:
     def observe(self, position: np.ndarray, log_density: np.ndarray) -> None:
         if self._latest is not None:
             for chain in np.flatnonzero((self._latest[:, 0] == position).all(axis=1)):
-                self._moves[chain].append(self._latest[chain])
+                self.moves[chain].append(self._latest[chain])
             self._latest = None
         self._observe(position, log_density)
 
-    def estimate_metric(self) -> Metric | None:
-        # Each chain is centred on its own mean: the distance between two modes is not a scale of either.
-        centered = [np.array(moves) - np.mean(moves, axis=0) for moves in self._moves if len(moves) > 1]
-        n_moves = sum(len(moves) - 1 for moves in centered)
-        if n_moves < _MIN_MOVES:
-            return None
-        pooled = np.concatenate(centered) / np.sqrt(n_moves)
-        return estimate_metric(pooled[:, 0], pooled[:, 1], n_moves)
+
+def _centered(moves: np.ndarray) -> np.ndarray:
+    """One chain's (point, gradient) pairs about their own mean: the gap between two modes is not a scale."""
+    centered = moves - moves.mean(axis=0)
+    # A constant slope g has no curvature to measure. It is that of an exponential law, of scale 1 / |g|.
+    linear = (moves[:, 1] == moves[0, 1]).all(axis=0)
+    points = centered[:, 0, linear]
+    centered[:, 1, linear] = -points * np.minimum(moves[0, 1, linear] ** 2, 1 / points.var(axis=0))
+    return centered
 
 
-def estimate_metric(positions: np.ndarray, gradients: np.ndarray, n_moves: int) -> Metric | None:
+def _estimate_metric(paths: list[np.ndarray], *, may_be_dense: bool) -> Metric | None:
     """The metric whose covariance C solves C G C = X, or None if these moves do not determine one.
 
-    X = positions' positions and G = gradients' gradients are the covariances of the points and of their
-    gradients. On a Gaussian the answer is exact however little ground the chains have covered, since
-    G = inv(C) X inv(C) for any set of points. With X = FF', C = F (F'GF)^(-1/2) F'.
+    X and G are the covariances of the points and of their gradients. On a Gaussian the answer is exact
+    however little ground the chains have covered, since G = inv(C) X inv(C) for any set of points.
+    With X = FF', C = F (F'GF)^(-1/2) F'.
     """
+    paths = [moves for moves in paths if len(moves) > 1]
+    n_moves = sum(len(moves) - 1 for moves in paths)
+    if n_moves < _MIN_MOVES:
+        return None
+    positions, gradients = np.concatenate(paths).swapaxes(0, 1) / np.sqrt(n_moves)
     dim = positions.shape[1]
-    dense = dim <= _MAX_DENSE and n_moves >= 3 * dim
+    dense = may_be_dense and dim <= MAX_DENSE and n_moves >= 1.5 * dim
     # Where the density is flat, as between two walls, G vanishes. So C may exceed X by a bounded factor,
     # which shrinks as the moves grow many enough to have crossed the target.
     floor = (4 + (200 * (dim if dense else 10) / n_moves) ** 2) ** -2
-    with np.errstate(over="ignore", invalid="ignore"):
-        spread = np.linalg.norm(positions, axis=0)
-        gradients = gradients * spread
-        stiffness = np.square(gradients).sum(axis=0)
+    spread = np.linalg.norm(positions, axis=0)
+    gradients = gradients * spread
+    stiffness = np.square(gradients).sum(axis=0)
     if not ((spread > 0).all() and np.isfinite(stiffness).all()):
         return None
     if not dense:
