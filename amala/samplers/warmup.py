@@ -15,6 +15,7 @@ _SETTLING_SHARE = 0.2
 _WINDOW_GROWTH = 1.25
 _MIN_MOVES = 5
 _FARTHEST = 1e50
+_HIGHEST = 1e16  # beyond it, a difference of two log densities is all rounding
 
 
 def warm_up(
@@ -32,12 +33,8 @@ def warm_up(
         path = _Path(target, len(chains.position), observe)
         watched, watch = (path, path.observe) if sampler.uses_metric else (target, observe)
         for n_round in _rounds(n_explored):
-            sampler.advance(watched, chains, n_steps=n_round, metric=metric, tuning=1.0, observe=watch)
-        if not (np.abs(chains.position) < _FARTHEST).all():
-            raise InputError(
-                f"a chain ran off beyond {_FARTHEST:g}: the density has no finite integral, or f returns "
-                "minus the log density"
-            )
+            info = sampler.advance(watched, chains, n_steps=n_round, metric=metric, tuning=1.0, observe=watch)
+            _require_bounded(chains.position, info.log_density)
         return [_centered(np.array(moves)) if moves else np.empty(0) for moves in path.moves]
 
     n_approach, n_settling = round(_APPROACH_SHARE * n_steps), round(_SETTLING_SHARE * n_steps)
@@ -54,6 +51,14 @@ def warm_up(
     for n_round, tuning in zip(rounds, np.geomspace(1.0, 0.1, len(rounds)), strict=True):
         sampler.advance(target, chains, n_steps=n_round, metric=metric, tuning=tuning, observe=observe)
     return metric
+
+
+def _require_bounded(position: np.ndarray, log_density: np.ndarray) -> None:
+    if not (np.abs(position).max() < _FARTHEST and log_density.max() < _HIGHEST):
+        raise InputError(
+            "a chain ran off to infinity: the density has no finite integral, or f has the wrong sign "
+            "(it must return the log density, not a loss)"
+        )
 
 
 def _rounds(n_steps: int) -> list[int]:
