@@ -15,7 +15,7 @@ from amala.estimators import saving
 from amala.estimators.blocks import ImageBlock
 from amala.estimators.driver import open_fit
 from amala.estimators.fitted import FittedTemplate, nest, part_of
-from amala.estimators.matching import map_blocks, new_sources
+from amala.estimators.matching import map_blocks, new_sources, register
 from amala.estimators.modes import PrincipalModes, find_modes
 from amala.estimators.monitoring import find_problems, name_traces, warn_of
 from amala.estimators.options import AtlasOptions, plan_for
@@ -133,9 +133,21 @@ class Atlas(AtlasOptions):
         warn_of(self._problems)
         return self
 
-    def register(self, images: Any, *, masks: Any = None) -> list[Registration]:
-        """Match each image to the template, for its warps, its Jacobian and the atlas's labels."""
-        return [one for block in self._map(_register, images, masks) for one in block]
+    def register(
+        self,
+        images: Any,
+        *,
+        masks: Any = None,
+        output: str | os.PathLike[str] | None = None,
+        client: Any = None,
+    ) -> list[Registration]:
+        """Match each image to the template, for its warps, its Jacobian and the atlas's labels.
+
+        With `output`, a folder, the files of `Registration.save` are written as the images are matched.
+        `client` spreads the work over a Dask cluster, as in `fit`.
+        """
+        fitted = self._model
+        return register(self, fitted, new_sources(self, fitted.frame, images, masks), output, client)
 
     def transform(self, images: Any, *, masks: Any = None) -> np.ndarray:
         """The most probable coordinates z of each image's deformation, (n, dim), in units of length."""
@@ -260,12 +272,6 @@ class Atlas(AtlasOptions):
         fitted = FittedTemplate.from_arrays(arrays, Settings.from_dict(metadata["settings"]))
         findings = Findings(part_of(arrays, "subjects"), fitted.labels, None)
         self._adopt(fitted, arrays["mean"], part_of(arrays, "history"), findings, metadata["seed"])
-
-
-def _register(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> list[Registration]:
-    match = fitted.matcher(block.images, n_threads)
-    rows = zip(block.subjects, match.z, match.misfit, strict=True)
-    return [Registration(fitted, subject, z, misfit, n_threads) for subject, z, misfit in rows]
 
 
 def _coordinates(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:

@@ -11,12 +11,12 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from amala._core.threads import thread_count
 from amala._errors import InputError
 from amala.estimators import identity
 from amala.estimators.blocks import ImageBlock
 from amala.estimators.checkpoint import Arrays, read_checkpoint, require_writable, write_checkpoint
-from amala.estimators.execution import connected, fingerprints
+from amala.estimators.cluster.connection import connected
+from amala.estimators.execution import fingerprints
 from amala.estimators.footprint import checkpoint_bytes
 from amala.estimators.monitoring import with_progress_bar
 from amala.estimators.options import AtlasOptions
@@ -48,7 +48,7 @@ def open_fit(
     resume: bool = False,
     client: Any = None,
 ) -> Iterator["Fit"]:
-    """`prepare`, with the seed and the driver. Ctrl-C anywhere in the block saves the last whole iteration."""
+    """`prepare`, with the seed and the driver. Ctrl-C inside the block saves the last whole iteration."""
     path, seed = _checked_path(checkpoint, resume), seed_from(options.random_state)
     resumes = path is not None and path.exists()
     groundwork, marks = None, []
@@ -56,11 +56,12 @@ def open_fit(
         with read_checkpoint(path) as saved:
             identity.require_same_options(path, saved.header, options)
     with connected(client) as cluster:
-        if path:
-            marks = fingerprints(sources, thread_count(options.n_jobs), cluster)
         if path and resumes:
+            marks = fingerprints(sources, options.n_jobs, cluster)
             seed, groundwork = _reopen(path, sources, marks)
         with prepare(options, sources, cluster, groundwork) as training:
+            if path and not resumes:  # not sooner, so that a job that is too large is refused quickly
+                marks = fingerprints(sources, options.n_jobs, cluster)
             keeper = _Keeper(path, resumes, options, training, seed, marks) if path else None
             try:
                 yield Fit(training, seed, options.progress, keeper)

@@ -1,14 +1,18 @@
 """Where the blocks of a fit are kept and worked on."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from itertools import repeat
 from typing import Any, Protocol
 
 import numpy as np
 
-from amala.estimators.blocks import BlockRecipe, map_images
+from amala._core.threads import thread_count
+from amala.estimators.blocks import BlockRecipe, Item, Result, map_images
+from amala.estimators.cluster.connection import connected
+from amala.estimators.streaming import StreamedPopulation
 from amala.imaging.sources import Source
-from amala.models.template.population import MemoryPopulation, Population
+from amala.models.template.population import MemoryPopulation, Population, split_into_blocks
 
 
 class ResumablePopulation(Population, Protocol):
@@ -34,16 +38,42 @@ class ResidentPopulation(MemoryPopulation):
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[Any]:
-    yield client
-
-
-@contextmanager
 def open_population(
-    recipes: Sequence[BlockRecipe], n_threads: int, client: Any = None
+    recipes: Sequence[BlockRecipe], n_jobs: int | None, client: Any = None, *, stream: bool = False
 ) -> Iterator[ResumablePopulation]:
-    yield ResidentPopulation([recipe.load(n_threads) for recipe in recipes], n_threads)
+    """On the cluster if there is one, or else on disk or in memory. Every result has the same bits."""
+    n_threads = thread_count(n_jobs)
+    with connected(client) as cluster:
+        if cluster is not None:
+            from amala.estimators.cluster.population import ClusterPopulation
+
+            with closing(ClusterPopulation(recipes, cluster, n_jobs)) as spread_out:
+                yield spread_out
+        elif stream:
+            with closing(StreamedPopulation(recipes, n_threads)) as streamed:
+                yield streamed
+        else:
+            yield ResidentPopulation([recipe.load(n_threads) for recipe in recipes], n_threads)
 
 
-def fingerprints(sources: Sequence[Source], n_threads: int, client: Any = None) -> list[str]:
+def run_each(
+    function: Callable[[Item, int], Result], items: Iterable[Item], n_jobs: int | None, client: Any = None
+) -> Iterator[Result]:
+    """`function(item, n_threads)` for each item, in order: here, or on the cluster if there is one."""
+    with connected(client) as cluster:
+        if cluster is None:
+            yield from map(function, items, repeat(thread_count(n_jobs)))
+        else:
+            from amala.estimators.cluster.spreading import spread
+
+            yield from spread(function, items, cluster, n_jobs)
+
+
+def fingerprints(sources: Sequence[Source], n_jobs: int | None, client: Any = None) -> list[str]:
+    runs = split_into_blocks(len(sources), int(np.prod(sources[0].header()[0].shape)))
+    batches = (sources[run.start : run.stop] for run in runs)
+    return [mark for marks in run_each(_fingerprints, batches, n_jobs, client) for mark in marks]
+
+
+def _fingerprints(sources: Sequence[Source], n_threads: int) -> list[str]:
     return map_images(Source.fingerprint, sources, sources[0].header()[0], n_threads)

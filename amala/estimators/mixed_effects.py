@@ -24,7 +24,7 @@ from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
 from amala.samplers.seeds import RandomState, seed_from
 
-_N_STEPS = 4
+_N_STEPS = 3
 _MAX_UNDEFINED = 0.05
 _RESIDUAL = "residual SD"
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from amala._core.threads import single_threaded_blas, thread_count
 from amala.estimators.blocks import BlockRecipe, ImageBlock, make_recipes, map_images
+from amala.estimators.cluster.connection import connected
 from amala.estimators.execution import ResumablePopulation, open_population
+from amala.estimators.footprint import check_headers, must_stream, room
 from amala.estimators.options import AtlasOptions, check_options, settings_for
 from amala.imaging.frame import Frame, Placement, build_frame
 from amala.imaging.sources import Source, check_sources, collect_sources, read_image
@@ -52,15 +54,16 @@ def prepare(
     options: AtlasOptions, sources: Sequence[Source], client: Any = None, known: Groundwork | None = None
 ) -> Iterator[Training]:
     """Read every image, so that no bad one is found after the long work has begun."""
-    n_threads = thread_count(options.n_jobs)
-    with single_threaded_blas():
+    n_threads, available = thread_count(options.n_jobs), room()
+    with connected(client) as cluster, single_threaded_blas():
         if known is None:
             frame, recipes = _frame_and_recipes(options, sources, n_threads)
         else:
             frame = known.frame
             recipes = make_recipes(sources, frame, {i: (None, at) for i, at in enumerate(known.placements)})
-        with open_population(recipes, n_threads, client) as population:
-            mean, mean_level, contrast = _moments(population)
+        stream = must_stream(options, frame, len(sources), available)
+        with open_population(recipes, options.n_jobs, cluster, stream=stream) as population:
+            mean, mean_level, contrast = moments(population)
             settings = known.settings if known else settings_for(options, frame, mean_level, contrast)
             yield Training(sources, frame, population, settings, mean, n_threads)
 
@@ -71,12 +74,15 @@ def _frame_and_recipes(
     grid = sources[0].header()[0]
     most = np.clip(PILOT_VOXELS // np.prod(grid.shape), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES)
     pilot = np.linspace(0, len(sources) - 1, min(len(sources), most)).round().astype(int).tolist()
+    reference = None if options.reference is None else read_image(options.reference)
+    headers = [sources[index].header()[0] for index in pilot]
+    check_headers(options, headers, None if reference is None else reference.grid, len(sources))
     images = map_images(lambda index: sources[index].read(), pilot, grid, n_threads)
     frame, placements = build_frame(
         images,
         align=options.align,
         normalize=options.normalize,
-        reference=None if options.reference is None else read_image(options.reference),
+        reference=reference,
         spacing=options.spacing,
         n_threads=n_threads,
     )
@@ -84,7 +90,7 @@ def _frame_and_recipes(
     return frame, make_recipes(sources, frame, at_hand)
 
 
-def _moments(population: Population) -> tuple[np.ndarray, float, float]:
+def moments(population: Population) -> tuple[np.ndarray, float, float]:
     """The plain mean, and the mean and SD of all grey levels."""
     sums = population.reduce(_sum_images, add_arrays)
     n_observed = max(sums["count"].sum(dtype=float), 1.0)

@@ -25,6 +25,7 @@ from amala.imaging.smoothing import blur, resizing, shrunk
 SURROUND = 2.5  # width of the neighbourhood that contrast is measured against, in samples
 FAINT = 0.05  # in working levels: weaker contrast is not amplified
 STRAIN_SD, ROTATION_SD, SHIFT_SD = 0.08, 0.25, 0.5  # of the prior on a pose
+MANY_SAMPLES = 4000  # of more, one colour of a chessboard is enough
 MAX_STEPS = 8  # at the coarsest level; finer ones start close and take half as many
 DOUBTFUL = 0.75  # below this share of the typical similarity, shifted starts are tried too
 SEARCH_SHIFT = 2.0  # by this many of the coarsest samples
@@ -119,7 +120,8 @@ class Level:
     @cached_property
     def target(self) -> Target:
         ndim, steps = self.grid.ndim, self.grid.grid_to_world.diagonal()[:-1]
-        used = self.weight > 0
+        stride = 2 if self.weight.size > MANY_SAMPLES else 1
+        used = (self.weight > 0) & (sum(np.indices(self.grid.shape, sparse=True)) % stride == 0)
         slopes = np.zeros((np.count_nonzero(used), ndim))
         for axis in np.flatnonzero(np.array(self.grid.shape) > 1):
             slopes[:, axis] = np.gradient(self.mean, axis=axis)[used] / steps[axis]
@@ -132,7 +134,7 @@ class Level:
         linear = self.generators[:, :-1, :-1]
         is_strain = (linear == linear.transpose(0, 2, 1)).all(axis=(1, 2))
         spread = np.where(linear.any(axis=(1, 2)), np.where(is_strain, STRAIN_SD, ROTATION_SD), SHIFT_SD)
-        mean, weight = self.mean[used], self.weight[used]
+        mean, weight = self.mean[used], stride * self.weight[used]
         return Target(points[:, :-1], mean, weight, changes, self.generators, spread**-2.0, steps.max())
 
     def __getstate__(self) -> dict[str, Any]:
@@ -147,7 +149,7 @@ def centred_pose(basis: Matrix, centre: np.ndarray) -> Matrix:
 
 def best_start(subject: Subject, level: Level, basis: Matrix, centres: Matrix) -> Fit:
     """Fit the coarsest level from each of some world points, skipping those near an earlier one."""
-    near = 0.7 * level.grid.grid_to_world.diagonal()[:-1].max() * math.hypot(*basis[:, 0])
+    near = level.grid.grid_to_world.diagonal()[:-1].max() * math.hypot(*basis[:, 0])
     distinct: list[list[float]] = []
     for centre in centres.tolist():
         if all(math.dist(centre, other) > near for other in distinct):

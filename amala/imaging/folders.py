@@ -53,6 +53,28 @@ def second_halves(files: list[Path]) -> set[Path]:
     }
 
 
+def with_slices_joined(entries: list[Entry]) -> list[Entry]:
+    """DICOM files that were named one by one, as a shell's *.dcm does, make up their series."""
+
+    def is_loose(entry: Entry) -> bool:
+        is_file = entry.content is None and not entry.slices
+        return is_file and entry.path is not None and formats.reader_of(entry.path) in (None, "dicom")
+
+    paths = list(dict.fromkeys(entry.path for entry in entries if entry.path and is_loose(entry)))
+    if len(paths) < 2:
+        return entries
+    root = Path(os.path.commonpath(paths)) if len({path.anchor for path in paths}) == 1 else None
+    series_of = {file.path: series for series in _series(paths, root) for file in series.slices}
+    joined: dict[Entry, None] = {}
+    for entry in entries:
+        if not is_loose(entry):
+            joined[entry] = None
+        elif entry.path in series_of:  # else it is a report or the like
+            series = series_of[entry.path]
+            joined[series if len(series.slices) > 1 else replace(entry, slices=series.slices)] = None
+    return list(joined)
+
+
 def _natural(path: Path) -> tuple[list[int | str], str]:
     """Sort s2 before s10, and alike on every system."""
     pieces = re.split(r"([0-9]+)", path.as_posix().casefold())
@@ -77,7 +99,7 @@ def _visible_files(folder: Path) -> list[Path]:
     return sorted(files, key=_natural)
 
 
-def _series(slices: list[Path], root: Path) -> list[Entry]:
+def _series(slices: list[Path], root: Path | None) -> list[Entry]:
     """A series is named after the subfolder of `root` that it has to itself, or else after its own folder."""
     from amala.imaging.readers import dicom
 
@@ -96,6 +118,6 @@ def _series(slices: list[Path], root: Path) -> list[Entry]:
                     entry = replace(
                         entry, origin=f"{folder} (series {number})", stem=f"{place.name}_{number}"
                     )
-            found.append((folder.relative_to(root).parts[:1], entry))
+            found.append((folder.relative_to(root).parts[:1] if root else (), entry))
     counts = Counter(top for top, _ in found)
     return [replace(entry, stem=top[0]) if top and counts[top] == 1 else entry for top, entry in found]

@@ -1,6 +1,10 @@
 """Builds the common frame from a pilot of images."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -12,7 +16,7 @@ from amala.imaging.extent import Extent, Matrix, translation
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import Levels
 from amala.imaging.placement import Frame, Match, Placement, Scaling, check_dimension, previewed
-from amala.imaging.population import Population, is_typical, mean_image
+from amala.imaging.population import Population, Spread, drift, is_typical, mean_image
 
 __all__ = ["ALIGNMENTS", "Frame", "Placement", "build_frame"]
 
@@ -20,6 +24,7 @@ ALIGNMENTS = ("auto", "none", "translation", "rigid", "affine")
 # "auto" moves images by whole voxels, sparing them interpolation, if the linear parts that it finds would
 # move a typical image's voxels by less than this many voxels (root mean square).
 SMALL_MOTION = 0.5
+THREADED_VOXELS = 200_000  # smaller images keep the interpreter's lock most of the time
 PREVIEW_VOXELS = 4096  # in the mean that unaligned images are compared with
 
 
@@ -56,7 +61,8 @@ def build_frame(
     if align == "none" or (align == "auto" and is_stack and reference is None):
         geometry = _unaligned(images, levels, given, steps)
     else:
-        geometry = _aligned(images, levels, given, steps, align, reference)
+        spread = partial(_spread, n_threads if math.prod(first.grid.shape) >= THREADED_VOXELS else 1)
+        geometry = _aligned(images, levels, given, steps, align, reference, spread)
 
     matched = [match.levels for match in geometry.matches]
     scaling: Scaling = "own" if normalize else "shared"
@@ -91,6 +97,13 @@ def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None,
     return steps
 
 
+def _spread(n_threads: int, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    if n_threads == 1:
+        return list(map(function, items))
+    with ThreadPoolExecutor(n_threads) as pool:
+        return list(pool.map(function, items))
+
+
 def _unaligned(
     images: list[Image], levels: list[Levels], grid: Grid | None, steps: Matrix | None
 ) -> _Geometry:
@@ -112,15 +125,19 @@ def _aligned(
     steps: Matrix | None,
     align: str,
     reference: Image | None,
+    spread: Spread,
 ) -> _Geometry:
-    extents = list(map(Extent.of, images, levels))
-    population = Population(images, levels, extents, "affine" if align == "auto" else align)
+    rows = range(len(images))
+    extents = spread(lambda row: Extent.of(images[row], levels[row]), rows)
+    population = Population(images, levels, extents, "affine" if align == "auto" else align, spread)
     aligner = population.align()
-    matches = [Match.by_aligning(*pair, aligner) for pair in zip(population.subjects, levels, strict=True)]
+    matches = spread(lambda row: Match.by_aligning(population.subjects[row], levels[row], aligner), rows)
     typical = np.flatnonzero(is_typical(np.array([match.similarity for match in matches])))
     to_unit = np.array([matches[row].transform for row in typical])
     if reference is None:
-        unit_to_template = centred_pose(aligner.basis, np.linalg.inv(to_unit)[:, :-1, -1].mean(axis=0))
+        poses = np.linalg.inv(to_unit)
+        centred = centred_pose(aligner.basis, poses[:, :-1, -1].mean(axis=0))
+        unit_to_template = centred @ drift(aligner.basis, poses)
     else:
         unit_to_template = _pose_of_reference(reference, aligner)
     transforms = list(unit_to_template @ to_unit)
@@ -152,7 +169,7 @@ def _rounded_motion(align: str, grid: Grid, grids: list[Grid], transforms: list[
 
 
 def _onto_voxels(grid: Grid, grids: list[Grid], transforms: list[Matrix]) -> Matrix:
-    """The shift that makes the images' own shifts whole. Near half a voxel they would be rounded both ways."""
+    """The shift that makes the images' shifts whole. Near half a voxel they would be rounded both ways."""
     pairs = zip(transforms, grids, strict=True)
     shifts = np.array([lattice.shift_only(transform, grid) @ own.grid_to_world for transform, own in pairs])
     phase = lattice.common_phase((grid.world_to_grid @ shifts)[:, :-1, -1])

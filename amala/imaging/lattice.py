@@ -59,7 +59,7 @@ def lattice_in(box: Matrix, grid_to_world: Matrix) -> Grid:
 
 
 def centred_lattice(box: Matrix, step: np.ndarray, to_world: Matrix) -> Grid:
-    """Voxels of size `step` that fill a box, symmetrically. Both are in the coordinates `to_world` acts on."""
+    """Voxels of size `step` that fill a box symmetrically, both in the coordinates `to_world` acts on."""
     size = np.maximum(np.ceil((box[1] - box[0]) / step - 1e-3), 1)
     first = box.mean(axis=0) - step * (size - 1) / 2
     return Grid(tuple(size.astype(int).tolist()), to_world @ translation(first) @ np.diag([*step, 1]))

@@ -50,7 +50,7 @@ class Lister:
             else:
                 found.append(self._in_memory(item, len(found)))
         halves = folders.second_halves(list({entry.path for entry in found if entry.path}))
-        return [entry for entry in found if entry.path not in halves]
+        return folders.with_slices_joined([entry for entry in found if entry.path not in halves])
 
     def single(self, item: Any, index: int = 0) -> Entry:
         """The one image that a path, an array or a nibabel image stands for."""
@@ -78,8 +78,8 @@ class Lister:
             return [self._in_memory(stack, 0)]
         if n_axes < 3:
             raise InputError(
-                f"the array of {self.noun}s has shape {stack.shape}, where (n, height, width) or (n, x, y, z) "
-                "is needed; reshape flattened images, and put a single one in a list"
+                f"the array of {self.noun}s has shape {stack.shape}, where (n, height, width) or "
+                "(n, x, y, z) is needed; reshape flattened images, and put a single one in a list"
             )
         return [self._in_memory(image, index) for index, image in enumerate(stack)]
 
@@ -108,7 +108,7 @@ class Lister:
     def _in_array_file(
         self, path: Path, is_alone: bool, asked: str | None = None, rows: str | None = None
     ) -> list[Entry]:
-        """Unless `rows` says, three axes are a stack in a file given alone, and a volume among other files."""
+        """Unless `rows` says, three axes are a stack in a file given alone, and else one volume."""
         with reading(path):
             member = None
             if path.suffix.lower() == ".npz":

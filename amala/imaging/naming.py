@@ -16,7 +16,7 @@ def folded(name: str) -> str:
 
 
 def distinct_names(entries: list[Entry]) -> list[str]:
-    """Each entry's stem. Namesakes get the folders, or else the extension or a number, that set them apart."""
+    """Each entry's stem. Namesakes get the folders, extension or number that set them apart."""
     names = [_legal(entry.stem) for entry in entries]
     namesakes = defaultdict(list)
     for index, name in enumerate(names):

@@ -1,5 +1,8 @@
 """Aligns a population to its own evolving mean, favouring no subject."""
 
+from collections.abc import Callable, Iterable
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,9 +15,12 @@ from amala.imaging.lattice import centred_lattice, typical_axes
 FINEST_SAMPLES, COARSEST_SAMPLES = 40, 8  # across the content, at most and at least
 THIN = 5  # an axis with fewer voxels says nothing about motion along it
 ROUNDS = (4, 2, 1)  # of averaging and aligning, from the coarsest level on
+MOST_IN_MEAN = 16  # more images would hardly sharpen it
 STEPS = 2  # of each image in a round
 FARTHEST = 2.0  # the mean reaches at most this many times as far as the typical content
 STRAY = 0.6  # below this share of the median similarity, an image has no say in the frame
+
+Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]  # a map, perhaps over threads
 
 
 def is_typical(similarity: np.ndarray) -> NDArray[np.bool_]:
@@ -52,18 +58,21 @@ def _resolutions(size: Matrix, spacing: Matrix) -> list[float]:
     return resolutions
 
 
-def _average_linear_part(matrices: Matrix) -> Matrix:
-    """The mean rotation times the mean stretch. The plain mean of rotations would shrink."""
-    left, stretches, right = np.linalg.svd(matrices)
+def drift(basis: Matrix, poses: Matrix) -> Matrix:
+    """The poses' mean rotation times their mean stretch, in unit coordinates, as a homogeneous matrix.
+
+    The plain mean of the matrices would shrink as the rotations spread.
+    """
+    left, stretches, right = np.linalg.svd(np.linalg.solve(basis, poses[:, :-1, :-1]))
     mean_left, _, mean_right = np.linalg.svd((left @ right).mean(axis=0))
     stretch = (right.swapaxes(1, 2) * stretches[:, None] @ right).mean(axis=0)
-    return np.asarray(mean_left @ mean_right @ stretch)
+    return centred_pose(mean_left @ mean_right @ stretch, np.zeros(len(basis)))
 
 
 class Population:
     """The pilot images while their poses are being found."""
 
-    def __init__(self, images: list[Image], levels: list[Levels], extents: list[Extent], align: str) -> None:
+    def __init__(self, images: list[Image], levels: list[Levels], extents: list[Extent], align: str, spread: Spread) -> None:
         directions, spacing = typical_axes([image.grid for image in images])
         edges = [own.grid.grid_to_world[:-1, :-1] * (own.box[1] - own.box[0]) for own in extents]
         size = np.median(np.linalg.norm(directions.T @ np.array(edges), axis=2), axis=0)
@@ -76,9 +85,12 @@ class Population:
             np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions
         ]
         self.generators = motions(align, is_free)
-        self.extents = extents
-        self.subjects = [Subject(*own, self.resolutions) for own in zip(images, levels, extents, strict=True)]
-        self.anchors = np.array([subject.anchors for subject in self.subjects])
+        self.subjects = spread(
+            lambda row: Subject(images[row], levels[row], extents[row], self.resolutions), range(len(images))
+        )
+        rows = np.linspace(0, len(images) - 1, min(len(images), MOST_IN_MEAN)).round().astype(int)
+        self.members, self.extents = [self.subjects[row] for row in rows], [extents[row] for row in rows]
+        self.anchors = np.array([member.anchors for member in self.members])
 
     def align(self) -> Aligner:
         starts = poses = self._best_centring()
@@ -89,27 +101,23 @@ class Population:
             for turn in range(rounds):
                 level = self._level(depth, box, poses, typical)
                 if depth == 0 and turn == rounds // 2:  # the mean can now tell each image's best anchor
-                    pairs = zip(self.subjects, self.anchors + self._offsets(poses, typical), strict=True)
+                    pairs = zip(self.members, self.anchors + self._offsets(poses, typical), strict=True)
                     fits = [best_start(subject, level, self.basis, centres) for subject, centres in pairs]
                     starts = np.array([fit.start for fit in fits])
                 else:
-                    states = zip(self.subjects, poses, starts, strict=True)
+                    states = zip(self.members, poses, starts, strict=True)
                     fits = [own.fit(depth, level, pose, start, STEPS) for own, pose, start in states]
                 similarity = np.array([fit.similarity for fit in fits])
                 if turn == rounds - 1:
                     typical = is_typical(similarity)
-                poses = self._unbiased(np.array([fit.pose for fit in fits]), typical)
+                poses = np.array([fit.pose for fit in fits])
+                poses = poses @ np.linalg.inv(drift(self.basis, poses[typical]))
             if depth == 0:
                 box = self._box(poses, typical)
         levels = [self._level(depth, box, poses, typical) for depth in range(len(self.steps))]
-        greys = [self.subjects[row].grey_on(levels[-1].grid, poses[row]) for row in np.flatnonzero(typical)]
+        greys = [self.members[row].grey_on(levels[-1].grid, poses[row]) for row in np.flatnonzero(typical)]
         offsets, grey = self._offsets(poses, typical), mean_image(np.array(greys))
         return Aligner(self.basis, offsets, self.resolutions, levels, grey, float(np.median(similarity)))
-
-    def _unbiased(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
-        """Poses from a mean that has the images' average size and tilt."""
-        drift = _average_linear_part(np.linalg.solve(self.basis, poses[typical, :-1, :-1]))
-        return poses @ centred_pose(np.linalg.inv(drift), np.zeros(len(drift)))
 
     def _best_centring(self) -> Matrix:
         """Poses that make one kind of anchor coincide, with the boxes' centres near the origin."""
@@ -125,7 +133,7 @@ class Population:
         """The summed product of different images' contrasts, where the typical image has its content."""
         corner = np.full(len(self.basis), 1.25)
         grid = centred_lattice(np.array([-corner, corner]), self.steps[0], np.eye(len(corner) + 1))
-        pairs = zip(self.subjects, poses, strict=True)
+        pairs = zip(self.members, poses, strict=True)
         stack = np.nan_to_num([subject.contrast_on(0, grid, pose) for subject, pose in pairs])
         return float(np.square(stack.sum(axis=0)).sum() - np.square(stack).sum())
 
@@ -137,7 +145,7 @@ class Population:
 
     def _level(self, depth: int, box: Matrix, poses: Matrix, typical: NDArray[np.bool_]) -> Level:
         grid = centred_lattice(box, self.steps[depth], np.eye(len(self.basis) + 1))
-        stack = [self.subjects[row].contrast_on(depth, grid, poses[row]) for row in np.flatnonzero(typical)]
+        stack = [self.members[row].contrast_on(depth, grid, poses[row]) for row in np.flatnonzero(typical)]
         return _summarize(np.array(stack), grid, self.generators)
 
     def _offsets(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:

@@ -20,7 +20,7 @@ from amala.imaging.readers.stored import Stored
 
 @dataclass(frozen=True, eq=False)
 class Source:
-    """One subject. For files it holds paths alone, so it is cheap to send to another process."""
+    """One subject. For files it holds no voxels, so it is cheap to send to another process."""
 
     name: str  # unique in its collection, and safe as the stem of an output file
     image: Entry
@@ -126,7 +126,8 @@ def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:
         first_of.setdefault(source.check().ndim, source)
         if len(first_of) > 1:
             raise InputError(
-                f"{first_of[2].origin} is 2D but {first_of[3].origin} is 3D; all images must be one or the other"
+                f"{first_of[2].origin} is 2D but {first_of[3].origin} is 3D; "
+                "all images must be one or the other"
             )
     if len(sources) < minimum:
         found = (

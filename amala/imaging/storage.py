@@ -117,7 +117,10 @@ def load_arrays(
         names = [name.removesuffix(".npy") for name in archive.namelist()]
         if _HEADER not in names:
             raise InputError(f"{path}: is not an amala {wanted} file")
-        n_bytes = sum(member_header(archive, name, str(path)).n_bytes for name in names)
+        headers = [member_header(archive, name, str(path)) for name in names]
+        if any(each.dtype.hasobject for each in headers):
+            raise InputError(f"{path}: holds Python objects, and loading those could run code")
+        n_bytes = sum(each.n_bytes for each in headers)
         require_memory(n_bytes, f"{path}: loading it", "use a machine with more")
         header = json.loads(read_member(archive, _HEADER).tobytes())
         if header["kind"] not in kinds:

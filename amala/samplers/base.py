@@ -66,7 +66,9 @@ def check_count(name: str, value: object, *, minimum: int = 1) -> None:
 
 def as_finite_array(name: str, value: object) -> np.ndarray:
     try:
-        array = np.asarray(value).astype(np.float64, casting="same_kind")
+        if np.iscomplexobj(np.asarray(value)):
+            raise TypeError
+        array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
         raise InputError(f"{name} must be an array of real numbers, got {type(value).__name__}") from None
     if array.size == 0 or not np.isfinite(array).all():

@@ -131,14 +131,7 @@ def _split(target: Target, prior_mean: ArrayLike, prior_covariance: ArrayLike, d
     mean = as_finite_array("prior_mean", prior_mean)
     if mean.shape not in ((), (dim,)):
         raise InputError(f"prior_mean must be a number or have shape ({dim},), got {mean.shape}")
-
-    def likelihood(position: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, None]:
-        log_prior = np.zeros(len(position))
-        model.add_prior(position, log_prior, None)
-        return target(position)[0] - log_prior, None
-
-    model = LatentGaussian(likelihood, _invert(prior_covariance, dim), mean)
-    return model
+    return LatentGaussian.split(target, _invert(prior_covariance, dim), mean)
 
 
 def _invert(prior_covariance: ArrayLike, dim: int) -> BlockMatrix:

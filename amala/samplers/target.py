@@ -23,6 +23,19 @@ class LatentGaussian:
     mean: np.ndarray | None = None
     n_threads: int = 1
 
+    @classmethod
+    def split(cls, target: Target, precision: BlockMatrix, mean: np.ndarray) -> "LatentGaussian":
+        """The same density as `target`, written as this prior times whatever is left."""
+
+        def likelihood(position: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
+            values, gradient = target(position)
+            log_prior, pull = np.zeros(len(position)), np.zeros(position.shape) if with_gradient else None
+            whole.add_prior(position, log_prior, pull)
+            return values - log_prior, None if pull is None else gradient - pull
+
+        whole = cls(likelihood, precision, mean)
+        return whole
+
     def __call__(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradient = self.likelihood(position, True)
         log_density = np.array(values, dtype=np.float64)

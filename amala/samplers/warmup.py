@@ -54,10 +54,10 @@ def warm_up(
 
 
 def _require_bounded(position: np.ndarray, log_density: np.ndarray) -> None:
-    if not (np.abs(position).max() < _FARTHEST and log_density.max() < _HIGHEST):
+    if (np.abs(position) > _FARTHEST).any() or (log_density > _HIGHEST).any():
         raise InputError(
-            "a chain ran off to infinity: the density has no finite integral, or f has the wrong sign "
-            "(it must return the log density, not a loss)"
+            "a chain ran off to infinity: the density has no finite integral, or its logarithm has the "
+            "wrong sign (return the log density, not a loss)"
         )
 
 
@@ -97,6 +97,7 @@ class _Path:
         self._observe(position, log_density)
 
 
+@np.errstate(divide="ignore", over="ignore", invalid="ignore")
 def _centered(moves: np.ndarray) -> np.ndarray:
     """One chain's (point, gradient) pairs about their own mean: the gap between two modes is not a scale."""
     centered = moves - moves.mean(axis=0)
@@ -107,6 +108,7 @@ def _centered(moves: np.ndarray) -> np.ndarray:
     return centered
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def _estimate_metric(paths: list[np.ndarray], *, may_be_dense: bool) -> Metric | None:
     """The metric whose covariance C solves C G C = X, or None if these moves do not determine one.
 

@@ -89,9 +89,7 @@ def test_a_changed_target_is_evaluated_afresh(name, random_blocks):
     assert_allclose(info.log_density, changed(chains.position)[0])
 
 
-@pytest.mark.parametrize(
-    ("name", "scale"), [*product(["amala", "mala"], [1e-3, 1e3]), ("adaptive-mala", 1)]
-)
+@pytest.mark.parametrize(("name", "scale"), [*product(["amala", "mala"], [1e-3, 1e3]), ("adaptive-mala", 1)])
 def test_step_size_finds_its_acceptance_rate(name, scale, gaussian):
     target = gaussian(np.full(10, scale)).f
     chains = Chains.start(scale * np.random.default_rng(0).normal(size=(50, 10)), 0)

@@ -164,6 +164,9 @@ def test_block_algebra_matches_numpy(random_blocks, n, n_dense, n_diagonal, shar
     assert_allclose(values, skewed(x)[0] - 0.5 * ((x - mean) * pull).sum(axis=1), atol=1e-9)
     assert_allclose(gradient, skewed(x)[1] - pull, atol=1e-10)
 
+    for again, expected in zip(LatentGaussian.split(skewed, blocks, mean)(x), skewed(x), strict=True):
+        assert_allclose(again, expected, atol=1e-9)
+
     metric = Metric.from_precision(blocks)
     assert_allclose(times(full, metric.color(metric.whiten(x))), x, atol=1e-9)
     assert_allclose(metric.log_determinant(), blocks.log_determinant(), atol=1e-9)

@@ -84,7 +84,10 @@ def member_header(archive: zipfile.ZipFile, member: str, name: str) -> ArrayHead
 
 def read_member(archive: zipfile.ZipFile, member: str) -> np.ndarray:
     with archive.open(f"{member}.npy") as stream:
-        return np.lib.format.read_array(stream, allow_pickle=False)
+        array = np.lib.format.read_array(stream, allow_pickle=False)
+        if stream.read(1):  # the checksum is tested at the end, which a damaged shape would stop short of
+            raise ValueError(f"'{member}' is longer than its header says")
+    return array
 
 
 def _stored(

@@ -4,6 +4,7 @@ ITK's own series reader takes every slice's type from the first, which truncates
 slope varies, and it ignores gantry tilt and missing slices. So ITK decodes each file, and we stack them.
 """
 
+import itertools
 import math
 import re
 from collections import defaultdict
@@ -19,7 +20,7 @@ from amala.imaging.readers import itk
 from amala.imaging.readers.stored import Stored, scan_grid
 
 _SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER = "0020|000e", "0020|0011", "0020|0013"
-_POSITION, _IMAGE_TYPE = "0020|0032", "0008|0008"
+_POSITION, _IMAGE_TYPE, _INSTANCE_UID = "0020|0032", "0008|0008", "0008|0018"
 # Storage classes without an image: directories, waveforms, presentation states, raw data, reports,
 # documents, radiotherapy structures and plans, and Siemens's private objects.
 _NO_IMAGE = re.compile(
@@ -61,10 +62,11 @@ def group_series(paths: Sequence[Path]) -> list[tuple[str, list[DicomFile]]]:
             stack.append(file)
         else:
             stacks.append([file])
-    return [
-        (stack[0].tags[_SERIES_NUMBER] or str(count), stack)
-        for count, stack in enumerate((stack for stacks in by_series.values() for stack in stacks), 1)
-    ]
+    images = []
+    for stack in itertools.chain.from_iterable(by_series.values()):
+        are_copies = all(file.tags == stack[0].tags for file in stack)  # of one 2D image, so not a time series
+        images += [[file] for file in stack] if are_copies else [stack]
+    return [(stack[0].tags[_SERIES_NUMBER] or str(count), stack) for count, stack in enumerate(images, 1)]
 
 
 def open_file(path: Path, name: str) -> Stored:
@@ -95,7 +97,7 @@ def _read_header(path: Path, name: str) -> DicomFile:
     header = itk.read_header(path, "GDCMImageIO", name)
     tags = {
         tag: header.GetMetaData(tag).strip(" \0") if header.HasMetaDataKey(tag) else ""
-        for tag in (_SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER, _POSITION, _IMAGE_TYPE)
+        for tag in (_SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER, _POSITION, _IMAGE_TYPE, _INSTANCE_UID)
     }
     return DicomFile(
         path.absolute(),
@@ -108,7 +110,7 @@ def _read_header(path: Path, name: str) -> DicomFile:
 
 
 def _layers(files: Sequence[DicomFile], name: str) -> list[list[DicomFile]]:
-    """The files at each position along the normal. Repeats (times, echoes) are in order of instance number."""
+    """The files at each position along the normal. Repeats (times, echoes) go by instance number."""
     across, down = files[0].grid_to_world[:3, :2].T
     normal = np.cross(across, down) / math.prod(np.linalg.norm([across, down], axis=1))
     heights = np.array([file.grid_to_world[:3, 3] @ normal for file in files])
@@ -140,7 +142,7 @@ def _stack_to_world(files: list[DicomFile], name: str) -> np.ndarray:
         if misses.max() > _POSITION_TOLERANCE * np.linalg.norm(step):
             gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
             raise InputError(
-                f"{name}: its slices are unevenly spaced, from {gaps.min():.3g} mm to {gaps.max():.3g} mm after "
-                f"{files[gaps.argmax()].path.name}; restore the missing slice, or resample the series"
+                f"{name}: its slices are unevenly spaced, from {gaps.min():.3g} mm to {gaps.max():.3g} mm "
+                f"after {files[gaps.argmax()].path.name}; restore the missing slice, or resample the series"
             )
     return matrix

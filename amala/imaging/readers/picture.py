@@ -1,10 +1,10 @@
 """PNG, JPEG and BMP, through Pillow."""
 
-import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
-from PIL import ExifTags, Image
+from PIL import BmpImagePlugin, ExifTags, Image, ImageFile, JpegImagePlugin, PngImagePlugin
 
 from amala._errors import InputError
 from amala.imaging.image import Grid
@@ -16,10 +16,9 @@ _GREY_MODES = ("1", "L", "LA", "I", "I;16", "P")
 
 def open_file(path: Path, name: str) -> Stored:
     with _open(path) as picture:
-        if picture.format == "PNG":
-            require_bytes(picture.width * picture.height // 8, path, name, MAX_DEFLATE_RATIO)
-            if getattr(picture, "n_frames", 1) > 1:
-                raise InputError(f"{name}: is an animation; save one frame, or the frames as a TIFF stack")
+        require_bytes(picture.width * picture.height // 8, path, name, MAX_DEFLATE_RATIO)
+        if getattr(picture, "n_frames", 1) > 1:
+            raise InputError(f"{name}: is an animation; save one frame, or the frames as a TIFF stack")
         # The base class looks in the header alone; PNG's own getexif would decode the pixels.
         turn = Turn.of(Image.Image.getexif(picture).get(ExifTags.Base.Orientation, 1))
         shape = turn.ordered((picture.height, picture.width))
@@ -54,10 +53,12 @@ def open_file(path: Path, name: str) -> Stored:
     )
 
 
-def _open(path: Path) -> Image.Image:
-    with warnings.catch_warnings():  # the size is checked against the file and the memory, by us
-        warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-        return Image.open(path, formats=("PNG", "JPEG", "BMP"))
+def _open(path: Path) -> ImageFile.ImageFile:
+    """Not `Image.open`, whose fixed limit on size would stand in for our check against file and memory."""
+    for kind in (PngImagePlugin.PngImageFile, JpegImagePlugin.JpegImageFile, BmpImagePlugin.BmpImageFile):
+        with suppress(SyntaxError):  # how a plugin says that the format is not its own
+            return kind(str(path))
+    raise ValueError("no PNG, JPEG or BMP header")
 
 
 def _palette(picture: Image.Image) -> np.ndarray | None:

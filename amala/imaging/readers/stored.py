@@ -1,6 +1,7 @@
 """What every reader returns, and the geometry and checks that the readers share."""
 
 import logging
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -106,8 +107,11 @@ def require_bytes(n_bytes: int, file: Path, name: str, ratio: float = 1) -> None
 def held_log(logger_name: str) -> Iterator[list[logging.LogRecord]]:
     """Collect what a library logs about a file, in place of letting it print beside our one line."""
     records: list[logging.LogRecord] = []
+    reader = threading.get_ident()
 
     def hold(record: logging.LogRecord) -> bool:
+        if threading.get_ident() != reader:  # another thread is reading another file
+            return True
         records.append(record)
         return False
 

@@ -119,7 +119,7 @@ def _palette(page: Any) -> np.ndarray:
 
 
 def _spacing(tiff: Any, page: Any) -> list[float]:
-    """Along x, y and z, in mm. Dots per inch alone say how to print a picture, not how large its subject is."""
+    """Along x, y and z, in mm. Dots per inch alone say how to print a picture, so they are not used."""
     if tiff.is_ome and (pixels := ElementTree.fromstring(tiff.ome_metadata).find(".//{*}Pixels")) is not None:
         steps = [float(pixels.get(f"PhysicalSize{axis}", 0)) for axis in "XYZ"]
         units = [pixels.get(f"PhysicalSize{axis}Unit", "um") for axis in "XYZ"]

@@ -77,14 +77,14 @@ def fit_template(
         if progress is None or progress.phase != index:
             history = progress.history if progress else np.empty((0, len(TRACES)))
             previous = progress.state.parameters if progress else None
-            progress = Progress(index, _enter(population, phase, previous, seed, n_threads), history)
+            progress = Progress(index, enter(population, phase, previous, seed, n_threads), history)
         states = iterate(TemplateProblem(population, phase, n_threads), progress.state, phase.schedule)
         for state in states:
-            progress = Progress(index, state, np.vstack([progress.history, _trace(index, phase, state)]))
+            progress = Progress(index, state, np.vstack([progress.history, trace(index, phase, state)]))
             yield progress
 
 
-def _enter(
+def enter(
     population: Population, phase: Phase, previous: Parameters | None, seed: int, n_threads: int
 ) -> State[Parameters]:
     left_out = np.empty(0, dtype=int)
@@ -92,7 +92,8 @@ def _enter(
         parameters = Parameters.at_prior(phase.level)
     else:
         task = partial(simulation.measure_misfit, parameters=previous)
-        left_out = np.flatnonzero(are_outliers(population.reduce(task, join_arrays)["misfit"]))
+        found = population.reduce(task, join_arrays)
+        left_out = found["index"][are_outliers(found["misfit"])]
         parameters = previous if previous.level.shrink == phase.level.shrink else previous.refined(phase.level, n_threads)
     task = partial(simulation.enter_phase, seed=seed, left_out=left_out)
     statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
@@ -103,7 +104,7 @@ def _enter(
     return State.start(update(statistics, parameters, phase, 0, n_threads), statistics)
 
 
-def _trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:
+def trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:
     parameters, statistics = state.parameters, state.statistics
     count = max(float(statistics["count"]), 1e-12)
     squares = np.trace(statistics["z_dense"]) + statistics["z_diagonal"].sum()

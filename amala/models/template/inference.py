@@ -35,7 +35,8 @@ class Matcher:
             ladder[0] = replace(ladder[0], temperature=START_HEAT * ladder[0].temperature)
         self._rungs = [(rung, template_metric(rung, n_threads)) for rung in [*ladder, parameters]]
 
-    def __call__(self, images: np.ndarray, n_threads: int = 1) -> Match:
+    def __call__(self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0) -> Match:
+        """`effort` is the share of the usual steps to take."""
         z = np.empty((len(images), 0))
         for parameters, metric in self._rungs:
             level = parameters.level
@@ -44,7 +45,7 @@ class Matcher:
             if level.settings.bias_correction:
                 shading = estimate_shading(level, parameters.pairs, seen, z, n_threads)
                 seen = remove_shading(level, seen, shading, n_threads)
-            n_steps = FINE_STEPS if level.shrink == 1 else COARSE_STEPS
+            n_steps = int(np.ceil(effort * (FINE_STEPS if level.shrink == 1 else COARSE_STEPS)))
             target = posterior(parameters, seen, n_threads=n_threads)
             z = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)[0]
         n_observed = np.isfinite(seen).reshape(len(z), -1).sum(axis=1)

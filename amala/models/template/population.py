@@ -1,11 +1,14 @@
 """The images of a fit, in blocks that may lie in memory, on disk or on other machines."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 Result = TypeVar("Result")
+
+FAN_IN = 4
 
 
 class Block(Protocol):
@@ -27,13 +30,35 @@ class Population(Protocol):
     """Keeps a state beside each block, None at first."""
 
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
-        """Run the task on every block, and combine the results from the first block to the last."""
+        """Run the task on every block, and combine the results as `combine_in_tree` does."""
 
 
 def split_into_blocks(n_images: int, n_voxels: int) -> list[range]:
     """The blocks follow from the data alone, never from the machine, because they fix the order of sums."""
     n_blocks = -(-n_images // int(np.clip(2**22 // n_voxels, 8, 256)))
     return [range(n_images * i // n_blocks, n_images * (i + 1) // n_blocks) for i in range(n_blocks)]
+
+
+def combine_in_tree(
+    results: Iterator[Result], count: int, combine: Callable[[Result, Result], Result]
+) -> Result:
+    """Combine runs of FAN_IN neighbours from left to right, then runs of those, and so on.
+
+    A cluster can follow the same tree, and so round alike. Only one partial sum a level is held at a time.
+    """
+    if count == 1:
+        return next(results)
+    n_runs = -(-count // FAN_IN)
+    return combine_in_tree((fold(islice(results, FAN_IN), combine) for _ in range(n_runs)), n_runs, combine)
+
+
+def fold(results: Iterator[Result], combine: Callable[[Result, Result], Result]) -> Result:
+    """Unlike functools.reduce, it lets go of each term before the next is made."""
+    total = next(results)
+    for result in results:
+        total = combine(total, result)
+        del result
+    return total
 
 
 def add_arrays(total: dict[str, np.ndarray], more: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -50,8 +75,8 @@ class MemoryPopulation:
         self.states: list[Any] = [None] * len(blocks)
 
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
-        self.states[0], total = task(self.blocks[0], self.states[0], self.n_threads)
-        for index in range(1, len(self.blocks)):
+        def run(index: int) -> Result:
             self.states[index], result = task(self.blocks[index], self.states[index], self.n_threads)
-            total = combine(total, result)
-        return total
+            return result
+
+        return combine_in_tree(map(run, range(len(self.blocks))), len(self.blocks), combine)

@@ -171,7 +171,8 @@ def measure_misfit(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters
 ) -> tuple[BlockState, dict[str, np.ndarray]]:
     view = state.viewing(block, parameters.level, n_threads)
-    return state, {"misfit": mean_squared_residuals(parameters, view, state.chains.position, n_threads)}
+    misfit = mean_squared_residuals(parameters, view, state.chains.position, n_threads)
+    return state, {"index": np.asarray(block.indices), "misfit": misfit}
 
 
 def mean_squared_residuals(parameters: Parameters, view: View, z: np.ndarray, n_threads: int) -> np.ndarray:
