@@ -80,7 +80,8 @@ def two_levels(values: np.ndarray, guide: np.ndarray) -> Levels | None:
     ranked, size = np.sort(guide).astype(np.float64), guide.size
     if size < 2:
         return None
-    ranked = ranked.clip(ranked[size // 1000], ranked[-1 - size // 1000])  # a few wild voxels are no class
+    n_wild = min(max(size // 1000, 8), size // 100)  # a few wild voxels and their neighbours are no class
+    ranked = ranked.clip(ranked[n_wild], ranked[-1 - n_wild])
     count = np.arange(1.0, size)
     n_dark = 1 + int(np.argmax(np.cumsum(ranked - ranked.mean())[:-1] ** 2 / (count * (size - count))))
     tie = 1e-5 * (ranked[-1] - ranked[0])  # rounding must not part equal voxels

@@ -35,6 +35,9 @@ def pair(images: list[Entry], given: Any, lister: Lister, has_order: bool) -> li
             noun,
         )
     partners = lister.entries(items)
+    if is_one_folder(items):  # it may hold the images too
+        own = {image.path for image in images}
+        partners = [partner for partner in partners if partner.path not in own] or partners
     if not all(entry.has_own_name for entry in [*images, *partners]):
         candidates = []
     else:
@@ -138,7 +141,6 @@ def _nearest(image: Entry, namesakes: list[Entry]) -> list[Entry]:
 
     if len(namesakes) < 2:
         return namesakes
-    namesakes = [namesake for namesake in namesakes if namesake.path != image.path] or namesakes
     own = folders(image)
     shared = [len(own & folders(namesake)) for namesake in namesakes]
     most = max(shared)

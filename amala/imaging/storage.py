@@ -94,7 +94,8 @@ def save_arrays(
     compress: bool = False,
 ) -> None:
     """Write an .npz without pickle. The same content gives the same bytes, compressed or not."""
-    header = json.dumps({"kind": kind, "version": version, "metadata": dict(metadata)}, default=_plain)
+    contents = {"kind": kind, "version": version, "arrays": list(arrays), "metadata": dict(metadata)}
+    header = json.dumps(contents, default=_plain)
     members = {_HEADER: np.frombuffer(header.encode(), np.uint8), **arrays}
     with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         for name, array in members.items():
@@ -131,7 +132,8 @@ def load_arrays(
                 f"and this one reads up to {version}); upgrade amala"
             )
         metadata = {"kind": header["kind"], "version": header["version"], **header["metadata"]}
-        return {name: read_member(archive, name) for name in names if name != _HEADER}, metadata
+        # By the header's list, since a damaged directory can hide members without any error.
+        return {name: read_member(archive, name) for name in header["arrays"]}, metadata
 
 
 def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
