@@ -15,7 +15,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import psutil
-from overlap import parse_option
+from common import parse_option
 from scipy import ndimage
 
 import amala

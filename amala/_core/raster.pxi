@@ -27,7 +27,7 @@ cdef class Lattice:
         require(len(self.raster_shape) == len(self.origin) == len(self.step) == ndim, "the axes disagree")
         size, raster_size = as_3d(self.shape), as_3d(self.raster_shape)
         require(1 < min(self.raster_shape) and max(self.raster_shape) < 2**24, "a raster axis is out of range")
-        require(raster_size[0] * raster_size[1] * raster_size[2] < 2**31, "the raster is too large")
+        require(raster_size[0] * raster_size[1] * raster_size[2] < 2**29, "the raster is too large")
         self.nodes.ndim = ndim
         self.nodes.size = raster_size
         self.nodes.stride = (raster_size[1] * raster_size[2], raster_size[2], 1)

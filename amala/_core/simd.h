@@ -32,17 +32,6 @@
         out[2] = mm##_shuffle_ps(t1, t3, 0x44);                                 \
         out[3] = mm##_shuffle_ps(t1, t3, 0xEE);                                 \
     } while (0)
-
-/* p[0:4] += a * w[0:4] */
-INLINE void add_scaled4(float *p, float a, const float *w) {
-    _mm_storeu_ps(p, _mm_fmadd_ps(_mm_set1_ps(a), _mm_setr_ps(w[0], w[1], w[2], w[3]), _mm_loadu_ps(p)));
-}
-#else
-INLINE void add_scaled4(float *p, float a, const float *w) {
-    float sum[4];
-    for (int i = 0; i < 4; i++) sum[i] = p[i] + a * w[i];
-    for (int i = 0; i < 4; i++) p[i] = sum[i];
-}
 #endif
 
 #if defined(__AVX512F__)

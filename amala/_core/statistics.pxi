@@ -8,30 +8,68 @@ def gram_shape(raster_shape):
     return tuple([2 * size for size in raster_shape])
 
 
-cdef inline float unit(float fraction) noexcept nogil:
-    fraction = fraction if fraction > 0 else <float>0
-    return fraction if fraction < 1 else <float>1
+cdef extern from "quad.h" nogil:
+    ctypedef struct quad:
+        pass
+    quad edge_shares(float f)
+    quad edge_products(float f)
+    void add_scaled2(float* p, float a, quad w)
+    void add_scaled4(float* p, float a, quad w)
 
 
-cdef inline void spread_value(
-    float* sums, Py_ssize_t row, bint is_volume, float value, float f1, float f2
+cdef struct Shares:
+    # For each voxel of a block. The products across the first two axes are in the order of gram's rows.
+    int32_t square[BLOCK]  # half the index of its cell in gram
+    float along_last[BLOCK]
+    float products[9][BLOCK]
+    float values[4][BLOCK]
+
+
+cdef inline void share_out(
+    const Nodes* nodes, const Located* at, const float* image, Py_ssize_t count, float weight, Shares* out
 ) noexcept nogil:
-    cdef float far = value * f1, near = value - far
-    sums[0] += near - near * f2
-    sums[1] += near * f2
-    if is_volume:
-        sums[row] += far - far * f2
-        sums[row + 1] += far * f2
+    """All that can be done a vector at a time. An unobserved voxel gets shares of zero."""
+    cdef vec zero = v_set(0), one = v_set(1), f0, f1, g0, g1, observed, seen, value
+    cdef vec first[3]
+    cdef Py_ssize_t vector, i
+    cdef int a
+    for vector in range(ceil_divide(count, LANES)):
+        i = vector * LANES
+        observed = v_load_first(image + i, count - i)
+        seen = v_where_equal(observed, observed, v_set(weight))
+        value = v_mul(seen, v_where_equal(observed, observed, observed))
+        f0 = v_clamp(v_load(&at.fraction[0][i]), zero, one)
+        f1 = v_clamp(v_load(&at.fraction[1][i]), zero, one) if nodes.ndim == 3 else zero
+        g0, g1 = v_sub(one, f0), v_sub(one, f1)
+        v_store(&out.along_last[i], v_clamp(v_load(&at.fraction[2][i]), zero, one))
+        first[0], first[1], first[2] = v_mul(g0, g0), v_mul(g0, f0), v_mul(f0, f0)
+        for a in range(3):
+            v_store(&out.products[3 * a][i], v_mul(v_mul(first[a], seen), v_mul(g1, g1)))
+        v_store(&out.values[0][i], v_mul(v_mul(value, g0), g1))
+        v_store(&out.values[2][i], v_mul(v_mul(value, f0), g1))
+        if nodes.ndim == 3:
+            for a in range(3):
+                v_store(&out.products[3 * a + 1][i], v_mul(v_mul(first[a], seen), v_mul(g1, f1)))
+                v_store(&out.products[3 * a + 2][i], v_mul(v_mul(first[a], seen), v_mul(f1, f1)))
+            v_store(&out.values[1][i], v_mul(v_mul(value, g0), f1))
+            v_store(&out.values[3][i], v_mul(v_mul(value, f0), f1))
 
 
-cdef inline void spread_products(
-    float* squares, Py_ssize_t row, bint is_volume, float factor, float f1, const float* products
+cdef inline void add_products(
+    float* squares, Py_ssize_t row, bint is_volume, const float* factors, quad along
 ) noexcept nogil:
-    cdef float g1 = <float>1 - f1
-    add_scaled4(squares, factor * (g1 * g1), products)
+    add_scaled4(squares, factors[0], along)
     if is_volume:
-        add_scaled4(squares + row, factor * (g1 * f1), products)
-        add_scaled4(squares + 2 * row, factor * (f1 * f1), products)
+        add_scaled4(squares + row, factors[BLOCK], along)
+        add_scaled4(squares + 2 * row, factors[2 * BLOCK], along)
+
+
+cdef inline void add_values(
+    float* sums, Py_ssize_t row, bint is_volume, const float* factors, quad along
+) noexcept nogil:
+    add_scaled2(sums, factors[0], along)
+    if is_volume:
+        add_scaled2(sums + row, factors[BLOCK], along)
 
 
 cdef void spread_block(
@@ -40,37 +78,38 @@ cdef void spread_block(
 ) noexcept nogil:
     """Add located voxels to the nodes whose first index lies in [low, high)."""
     cdef bint is_volume = nodes.ndim == 3
-    cdef Py_ssize_t row = nodes.size[2], plane = nodes.stride[0], begin = low * plane, end = high * plane
-    cdef Py_ssize_t gram_plane = (4 if is_volume else 2) * plane, phase, quarter, i, cell, n_rows, n_planes
+    cdef Py_ssize_t row = nodes.size[2], plane = nodes.stride[0], phase, i, cell
+    cdef Py_ssize_t gram_plane = (4 if is_volume else 2) * plane
+    cdef int32_t begin = <int32_t>(low * plane), end = <int32_t>(high * plane), n_owned = 0
+    cdef int32_t row_length = nodes.stride[1], plane_length = nodes.stride[0]
+    cdef int32_t plane_skip = 2 * plane_length if is_volume else 0
     cdef double per_row = 1.0 / row, per_plane = 1.0 / plane
-    cdef float f0, f1, f2, g0, g2, value
-    cdef float products[4]
+    cdef Shares shares
+    cdef quad linear, quadratic
     cdef float* squares
-    cdef int n_owned = 0
     for i in range(count):
-        n_owned += (at.cell[i] < end) & (at.cell[i] >= begin - plane)
-    products[3] = 0
+        n_owned += (at.cell[i] < end) & (at.cell[i] >= begin - plane_length)
+    if n_owned == 0:
+        return
+    share_out(nodes, at, image, count, weight, &shares)
+    for i in range(count):
+        shares.square[i] = (
+            at.cell[i]
+            + <int32_t>((at.cell[i] + 0.5) * per_row) * row_length
+            + <int32_t>((at.cell[i] + 0.5) * per_plane) * plane_skip
+        )
     # Neighbours write to overlapping addresses, which stalls the processor: visit every fourth voxel.
-    for phase in range(4 if n_owned else 0):
-        for quarter in range((count - phase + 3) // 4):
-            i = 4 * quarter + phase
-            cell, value = at.cell[i], weight * image[i]
-            if cell >= end or cell < begin - plane or value != value:
-                continue
-            f0, f2 = unit(at.fraction[0][i]), unit(at.fraction[2][i])
-            f1 = unit(at.fraction[1][i]) if is_volume else <float>0
-            g0, g2 = <float>1 - f0, <float>1 - f2
-            products[0], products[1], products[2] = weight * g2 * g2, weight * g2 * f2, weight * f2 * f2
-            n_rows = <Py_ssize_t>((cell + 0.5) * per_row)
-            n_planes = <Py_ssize_t>((cell + 0.5) * per_plane) if is_volume else 0
-            squares = gram + 2 * (cell + n_rows * row) + 4 * n_planes * plane
-            if cell >= begin:
-                spread_value(projection + cell, row, is_volume, value * g0, f1, f2)
-                spread_products(squares, 2 * row, is_volume, g0 * g0, f1, products)
-                spread_products(squares + gram_plane, 2 * row, is_volume, g0 * f0, f1, products)
-            if cell + plane < end:
-                spread_value(projection + cell + plane, row, is_volume, value * f0, f1, f2)
-                spread_products(squares + 2 * gram_plane, 2 * row, is_volume, f0 * f0, f1, products)
+    for phase in range(4):
+        for i in range(phase, count, 4):
+            cell, squares = at.cell[i], gram + 2 * <Py_ssize_t>shares.square[i]
+            linear, quadratic = edge_shares(shares.along_last[i]), edge_products(shares.along_last[i])
+            if begin <= cell < end:
+                add_values(projection + cell, row, is_volume, &shares.values[0][i], linear)
+                add_products(squares, 2 * row, is_volume, &shares.products[0][i], quadratic)
+                add_products(squares + gram_plane, 2 * row, is_volume, &shares.products[3][i], quadratic)
+            if begin <= cell + plane < end:
+                add_values(projection + cell + plane, row, is_volume, &shares.values[2][i], linear)
+                add_products(squares + 2 * gram_plane, 2 * row, is_volume, &shares.products[6][i], quadratic)
 
 
 cdef void spread_image(

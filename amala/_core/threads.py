@@ -1,14 +1,18 @@
-"""How many threads a computation gets."""
+"""How many threads a computation gets, and a map over them."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
 
 from amala._core.machine import has_openmp
 from amala._errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _forked = False
 
@@ -35,6 +39,18 @@ def thread_count(n_jobs: int | None = None) -> int:
     if n_jobs is None and asked.isdecimal() and int(asked) > 0:
         return thread_count(int(asked))
     return max(_usable_cores() + 1 + (n_jobs or -1), 1)
+
+
+def map_threads(function: Callable[[Item], Result], items: Iterable[Item], n_threads: int) -> list[Result]:
+    """For work in NumPy or the core that is large enough to let go of the interpreter most of the time."""
+    items = list(items)
+    if n_threads == 1 or len(items) == 1:
+        return list(map(function, items))
+    pool = ThreadPoolExecutor(n_threads)
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C does not wait for the queue
 
 
 @cache

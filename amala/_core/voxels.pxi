@@ -31,7 +31,6 @@ cdef extern from "product.h" nogil:
     vec v_group_sum(vec x)
     void v_corners(const float* pairs, const int32_t* cell, vec* out)
     double v_sum(vec x)
-    void add_scaled4(float* p, float a, const float* w)
     void product(
         const float* left, Py_ssize_t left_row_step, Py_ssize_t left_step, const float* right,
         Py_ssize_t right_step, float* out, Py_ssize_t out_step, Py_ssize_t n_rows, Py_ssize_t n_inner,

@@ -1,18 +1,16 @@
 """Blocks of images, read from their sources and placed in the template's frame."""
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import TypeVar
 
 import numpy as np
 
+from amala._core.threads import Item, Result, map_threads
 from amala.imaging.frame import Frame, Placement
 from amala.imaging.image import Grid, Image
 from amala.imaging.sources import Source
 from amala.models.template.population import split_into_blocks
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
 AtHand = dict[int, tuple[Image | None, Placement]]
 
 # With fewer voxels an image's work is mostly Python's, and threads would only queue for the interpreter.
@@ -76,10 +74,4 @@ def map_images(
     function: Callable[[Item], Result], items: Iterable[Item], grid: Grid, n_threads: int
 ) -> list[Result]:
     """Work on one image after another, on several threads if images on this grid are worth it."""
-    if n_threads == 1 or np.prod(grid.shape) < FEWEST_VOXELS_FOR_THREADS:
-        return list(map(function, items))
-    pool = ThreadPoolExecutor(n_threads)
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C does not wait for the queue
+    return map_threads(function, items, n_threads if np.prod(grid.shape) >= FEWEST_VOXELS_FOR_THREADS else 1)

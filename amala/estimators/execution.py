@@ -7,8 +7,8 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from amala._core.threads import thread_count
-from amala.estimators.blocks import BlockRecipe, Item, Result, map_images
+from amala._core.threads import Item, Result, thread_count
+from amala.estimators.blocks import BlockRecipe, map_images
 from amala.estimators.cluster.connection import connected
 from amala.estimators.streaming import StreamedPopulation
 from amala.imaging.sources import Source

@@ -43,14 +43,12 @@ class FittedTemplate:
     def mapping(self, z: np.ndarray, subject: Subject | None = None, n_threads: int = 1) -> Mapping:
         """For one z. With no subject, from an image on the template's own grid."""
         grid, deformation = self.frame.grid, self.parameters.level.deformation_in_voxels
-        inverse = deformation.inverse_displacement(z[None], n_threads)
         return Mapping(
             subject.grid if subject else grid,
             grid,
             subject.placement.subject_to_template if subject else np.eye(grid.ndim + 1),
             deformation.displacement(z[None], n_threads)[0],
-            None if inverse is None else inverse[0],
-            n_threads,
+            n_threads=n_threads,
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:

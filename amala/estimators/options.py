@@ -21,7 +21,7 @@ _POSITIVE = ("control_spacing", "deformation_sd", "covariance_weight", "template
 class AtlasOptions(BaseEstimator):
     """`Atlas` documents them."""
 
-    deformation: DeformationKind = "small"
+    deformation: DeformationKind = "diffeomorphic"
     control_spacing: float | None = None
     control_points: int | tuple[int, ...] | None = None
     deformation_sd: float | None = None

@@ -21,7 +21,7 @@ from amala.models.template.variation import principal_modes
 N_SCORES = 10
 MOST_PREVIEWS = 1000
 PREVIEW_SIDE = 128
-_INVERSION_STEPS = 12
+_INVERSION_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,12 @@ def _measure(
     parameters, level, z = fitted.parameters, fitted.parameters.level, own.mean_z[rows]
     view = own.viewing(block, level, n_threads)
     folded = np.empty(len(z))
-    for batch in level.batches(len(z)):
-        fields = level.deformation_in_voxels.displacement(z[batch], n_threads)
-        folded[batch] = [np.mean(jacobian_determinant(field, n_threads=n_threads) <= 0) for field in fields]
+
+    def count_folds(batch: slice) -> None:
+        fields = level.deformation_in_voxels.displacement(z[batch])
+        folded[batch] = [np.count_nonzero(jacobian_determinant(u) <= 0) / level.n_voxels for u in fields]
+
+    level.for_batches(count_folds, len(z), n_threads)
     affines = [block.subjects[row].placement.subject_to_template for row in rows]
     return state, {
         "index": block.indices.start + rows,
@@ -162,14 +165,18 @@ def _preview(
         shape[layout.axis], to_grid[layout.axis, -1] = 1, level.shape[layout.axis] // 2
     rows = _rows_of(block, indices)
     planes = np.empty((len(rows), 2, *shape), np.float32)
-    for pair, row in zip(planes, rows, strict=True):
-        forward = level.deformation_in_voxels.displacement(z[row : row + 1], n_threads)[0]
+
+    def draw(number: int) -> None:
+        pair, row = planes[number], rows[number]
+        forward = level.deformation_in_voxels.displacement(z[row : row + 1])[0]
         # The inverse is wanted on one plane only, so iterate w = -u(x + w) there, damped.
         back = np.zeros((len(shape), *shape), np.float32)
         for _ in range(_INVERSION_STEPS):
-            back = 0.4 * back - 0.6 * resample(
+            back = 0.25 * back - 0.75 * resample(
                 forward, to_grid, tuple(shape), displacement=back / layout.stride, fill=None
             )
         pair[0] = resample(block.images[row], to_grid, tuple(shape), order=0)
         pair[1] = resample(block.images[row], to_grid, tuple(shape), displacement=back / layout.stride)
+
+    map_images(draw, range(len(rows)), fitted.frame.grid, n_threads)
     return state, {"planes": planes if layout.axis is None else planes.squeeze(2 + layout.axis)}

@@ -1,14 +1,13 @@
 """Builds the common frame from a pilot of images."""
 
 import math
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from amala._core.threads import map_threads
 from amala._errors import InputError
 from amala.imaging import intensity, lattice
 from amala.imaging.alignment import Aligner, Subject, centred_pose
@@ -61,7 +60,8 @@ def build_frame(
     if align == "none" or (align == "auto" and is_stack and reference is None):
         geometry = _unaligned(images, levels, given, steps)
     else:
-        spread = partial(_spread, n_threads if math.prod(first.grid.shape) >= THREADED_VOXELS else 1)
+        is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
+        spread = partial(map_threads, n_threads=n_threads if is_large else 1)
         geometry = _aligned(images, levels, given, steps, align, reference, spread)
 
     matched = [match.levels for match in geometry.matches]
@@ -95,13 +95,6 @@ def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None,
     if not (np.isfinite(steps) & (steps > 0)).all():
         raise InputError(f"spacing is one positive number, or {ndim} of them, not {spacing!r}")
     return steps
-
-
-def _spread(n_threads: int, function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    if n_threads == 1:
-        return list(map(function, items))
-    with ThreadPoolExecutor(n_threads) as pool:
-        return list(pool.map(function, items))
 
 
 def _unaligned(

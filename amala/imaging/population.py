@@ -72,7 +72,9 @@ def drift(basis: Matrix, poses: Matrix) -> Matrix:
 class Population:
     """The pilot images while their poses are being found."""
 
-    def __init__(self, images: list[Image], levels: list[Levels], extents: list[Extent], align: str, spread: Spread) -> None:
+    def __init__(
+        self, images: list[Image], levels: list[Levels], extents: list[Extent], align: str, spread: Spread
+    ) -> None:
         directions, spacing = typical_axes([image.grid for image in images])
         edges = [own.grid.grid_to_world[:-1, :-1] * (own.box[1] - own.box[0]) for own in extents]
         size = np.median(np.linalg.norm(directions.T @ np.array(edges), axis=2), axis=0)

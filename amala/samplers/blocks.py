@@ -1,6 +1,7 @@
 """Matrices that are dense on their leading coordinates and diagonal on the rest."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -41,6 +42,20 @@ class BlockMatrix:
         out = np.empty_like(x)
         block_algebra.multiply(self.dense, self.diagonal, x, None, out, transpose, False, n_threads)
         return out
+
+    @cached_property
+    def inverse(self) -> "BlockMatrix":
+        """Of one positive definite matrix, which must not be changed afterwards."""
+        from scipy.linalg.lapack import dpotrf, dpotri
+
+        [dense] = self.dense
+        if np.count_nonzero(dense) == len(dense):
+            return BlockMatrix(np.diag(1 / dense.diagonal())[None], 1 / self.diagonal)
+        lower = dpotri(dpotrf(dense, lower=True)[0], lower=True)[0]
+        return BlockMatrix((lower + np.tril(lower, -1).T)[None], 1 / self.diagonal)
+
+    def __getstate__(self) -> dict:
+        return {"dense": self.dense, "diagonal": self.diagonal}
 
     def log_determinant(self) -> np.ndarray:
         """log |det| of each matrix, (b,)."""

@@ -64,7 +64,9 @@ def group_series(paths: Sequence[Path]) -> list[tuple[str, list[DicomFile]]]:
             stacks.append([file])
     images = []
     for stack in itertools.chain.from_iterable(by_series.values()):
-        are_copies = all(file.tags == stack[0].tags for file in stack)  # of one 2D image, so not a time series
+        are_copies = all(
+            file.tags == stack[0].tags for file in stack
+        )  # of one 2D image, so not a time series
         images += [[file] for file in stack] if are_copies else [stack]
     return [(stack[0].tags[_SERIES_NUMBER] or str(count), stack) for count, stack in enumerate(images, 1)]
 

@@ -32,7 +32,9 @@ DRAWING_SHARE = 0.7  # of its iterations; in the rest, the averages settle
 
 @dataclass(frozen=True)
 class Layout:
-    groups: np.ndarray  # of each image; every group has at least FEWEST_MEMBERS for each of several components
+    groups: (
+        np.ndarray
+    )  # of each image; every group has at least FEWEST_MEMBERS for each of several components
     owners: np.ndarray  # the group of each component, ascending
 
 
@@ -101,7 +103,9 @@ class MixtureProblem:
         return _tie(components, statistics, self.layout)
 
     def restart(self) -> None:
-        reduce_each(self.population, dict.fromkeys(range(len(self.layout.owners)), simulation.restart), add_arrays)
+        reduce_each(
+            self.population, dict.fromkeys(range(len(self.layout.owners)), simulation.restart), add_arrays
+        )
 
 
 def fit_mixture(
@@ -133,7 +137,9 @@ def fit_mixture(
             yield progress
 
 
-def score_population(population: Population, layout: Layout, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+def score_population(
+    population: Population, layout: Layout, mixture: Mixture
+) -> tuple[np.ndarray, np.ndarray]:
     """log p(component, image) up to a constant for each image, and each image's least misfit.
 
     It is -inf for the components of other groups.

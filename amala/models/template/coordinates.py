@@ -10,7 +10,7 @@ from amala.models.template.settings import Settings
 
 # Up to this many coordinates, all are kept and Gamma is a full matrix, as in the paper.
 MOST_FULLY_DENSE = 700
-DENSE_FACTOR = 1.5
+DENSE_FACTOR = 1.5  # beyond that, the side of the dense block over the root of the number of voxels
 
 
 @dataclass(frozen=True)

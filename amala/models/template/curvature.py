@@ -31,13 +31,16 @@ class BasisProducts:
         self.dense = voxels.Separable(products)
         self.n_sums = int(np.prod(self.dense.shape))
         # The same, among the sums of one field for each pair of axes.
-        self.slots_by_axes = (_pair_index(linear.axis[:m], level.settings.ndim) * self.n_sums + self.slots).ravel()
+        self.slots_by_axes = (
+            _pair_index(linear.axis[:m], level.settings.ndim) * self.n_sums + self.slots
+        ).ravel()
 
 
 def _pair_index(values: np.ndarray, size: int) -> np.ndarray:
     """Where each unordered pair of `values` stands in np.triu_indices(size)."""
-    low, high = np.minimum.outer(values, values), np.maximum.outer(values, values)
-    return np.asarray(low * size - low * (low + 1) // 2 + high)
+    table = np.zeros((size, size), dtype=np.intp)
+    table[np.triu_indices(size)] = np.arange(size * (size + 1) // 2)
+    return np.asarray(np.maximum(table, table.T)[values].take(values, axis=1))
 
 
 basis_products = lru_cache(maxsize=6)(BasisProducts)
@@ -52,7 +55,8 @@ def gauss_newton_metric(
         products = _slope_products(parameters, images, z, n_threads)
     else:
         sample = spread_sample(len(z), level)
-        products = _slope_products(parameters, images[sample], z[sample], n_threads).mean(axis=0, keepdims=True)
+        products = _slope_products(parameters, images[sample], z[sample], n_threads)
+        products = products if len(products) == 1 else products.mean(axis=0, keepdims=True)
     sums, n, m = basis_products(level), len(products), level.n_dense
     gain = level.gain[level.linear_deformation.axis] / np.sqrt(parameters.tempered_variance)
 

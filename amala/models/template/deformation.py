@@ -41,10 +41,6 @@ class SmallDeformation:
         """(n, ndim, *shape)."""
         return self.basis(self.coefficients(z, n_threads), n_threads)
 
-    def inverse_displacement(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray | None:
-        """None: a small deformation has no inverse in closed form."""
-        return None
-
     def log_likelihood(
         self,
         z: np.ndarray,

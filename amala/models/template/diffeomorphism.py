@@ -8,7 +8,8 @@ from amala._core.dispatch import voxels
 from amala.models.template.coordinates import Coordinates
 from amala.models.template.deformation import SmallDeformation
 
-NODES_PER_FUNCTION = 1.5
+# The spline has a node for each basis function and one more. A few functions get two each, up to this many.
+FEW_NODES = 12
 N_SQUARINGS = 3
 BATCH_NODES = 1 << 13  # for each thread: so many keep the stages of the flow in its cache
 
@@ -31,7 +32,8 @@ class Diffeomorphism(SmallDeformation):
         sizes = np.array([basis.size for basis in coordinates.bases])
         ranks = coordinates.function[:, :dim].max(axis=1) + 1
         most = np.minimum([len(where) for where in points], 2 ** (24 // len(points)))
-        n_nodes = np.maximum(np.minimum(np.ceil(NODES_PER_FUNCTION * ranks), most), 2).astype(int)
+        wanted = np.maximum(ranks + 1, np.minimum(2 * ranks, FEW_NODES))
+        n_nodes = np.maximum(np.minimum(wanted, most), 2)
         spacing = sizes / n_nodes * voxel
         super().__init__(coordinates, dim, points, 1 / spacing)
 

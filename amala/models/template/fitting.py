@@ -27,8 +27,15 @@ class Progress:
     history: np.ndarray  # a row for each iteration of every phase so far, a column for each of TRACES
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        parameters = {f"parameters.{name}": value for name, value in self.state.parameters.to_arrays().items()}
-        return {"phase": np.asarray(self.phase), "history": self.history, **self.state.to_arrays(), **parameters}
+        parameters = {
+            f"parameters.{name}": value for name, value in self.state.parameters.to_arrays().items()
+        }
+        return {
+            "phase": np.asarray(self.phase),
+            "history": self.history,
+            **self.state.to_arrays(),
+            **parameters,
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], plan: Sequence[Phase]) -> "Progress":
@@ -94,12 +101,18 @@ def enter(
         task = partial(simulation.measure_misfit, parameters=previous)
         found = population.reduce(task, join_arrays)
         left_out = found["index"][are_outliers(found["misfit"])]
-        parameters = previous if previous.level.shrink == phase.level.shrink else previous.refined(phase.level, n_threads)
+        parameters = (
+            previous
+            if previous.level.shrink == phase.level.shrink
+            else previous.refined(phase.level, n_threads)
+        )
     task = partial(simulation.enter_phase, seed=seed, left_out=left_out)
     statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     if previous is None:
         # Residuals from a flat template say nothing about shading or temperature: first take the plain mean.
-        parameters = maximize(statistics, parameters, learn_covariance=False, n_solver_steps=10, n_threads=n_threads)
+        parameters = maximize(
+            statistics, parameters, learn_covariance=False, n_solver_steps=10, n_threads=n_threads
+        )
         statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     return State.start(update(statistics, parameters, phase, 0, n_threads), statistics)
 

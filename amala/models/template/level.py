@@ -1,10 +1,12 @@
 """The model at one resolution: its voxels, the template's raster, and the coordinates it can resolve."""
 
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from amala._core.dispatch import voxels
+from amala._core.threads import map_threads
 from amala.models.template.basis import tent_weights
 from amala.models.template.coordinates import coordinates_of
 from amala.models.template.deformation import SmallDeformation
@@ -14,8 +16,8 @@ from amala.models.template.settings import Settings
 
 MARGIN = 3  # voxels of template beyond the images, for what a deformation brings into view
 MOST_VOXELS_REFINED = 1024  # images this small get a raster twice as fine as their pixels
-SHORTEST_AXIS = 8
-COARSE_SPACING = 2.0
+SHORTEST_AXIS = 8  # voxels that shrinking leaves
+COARSE_SPACING = 2.0  # a coarse level resolves control points this many of its voxels apart
 BATCH_VOXELS = 1 << 19
 
 
@@ -28,8 +30,11 @@ class Level:
         wanted = shrink / voxel if shrink > 1 else np.ones(settings.ndim)
         shape = np.clip(np.round(full_shape / wanted), np.minimum(SHORTEST_AXIS, full_shape), full_shape)
         self.shape = tuple(shape.astype(int).tolist())
+        self.n_voxels = int(np.prod(shape))
         self.step = full_shape / shape
-        self.points = [(np.arange(n) + 0.5) * step - 0.5 for n, step in zip(self.shape, self.step, strict=True)]
+        self.points = [
+            (np.arange(n) + 0.5) * step - 0.5 for n, step in zip(self.shape, self.step, strict=True)
+        ]
 
         self.refinement = 2 if shrink == 1 and np.prod(shape) <= MOST_VOXELS_REFINED else 1
         padded_shape = tuple(size + 2 * MARGIN for size in self.shape)
@@ -63,14 +68,14 @@ class Level:
         """Gives displacements in this level's voxels, where `deformation` gives them in raster nodes."""
         return self._deformation(1 / (self.step * self.settings.voxel))
 
-    @property
-    def n_voxels(self) -> int:
-        return int(np.prod(self.shape))
-
     def batches(self, n_images: int) -> list[slice]:
         """Runs of images whose displacement fields fit in the cache."""
         size = max(BATCH_VOXELS // self.n_voxels, 1)
         return [slice(first, min(first + size, n_images)) for first in range(0, n_images, size)]
+
+    def for_batches(self, work: Callable[[slice], None], n_images: int, n_threads: int) -> None:
+        """Threads take whole batches, so the steps in NumPy are shared out too."""
+        map_threads(work, self.batches(n_images), n_threads)
 
     def warp(self, pairs: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """The template deformed by each row of z."""
@@ -90,11 +95,14 @@ class Level:
         if self.shape == self.settings.shape:
             return images
         reduced = np.empty((len(images), *self.shape), np.float32)
-        for batch in level_of(self.settings, 1).batches(len(images)):
+
+        def average(batch: slice) -> None:
             observed = np.isfinite(images[batch])
-            share = self._average(observed, n_threads)
+            share = self._average(observed)
             share[share < 0.5] = np.nan
-            reduced[batch] = self._average(np.where(observed, images[batch], 0), n_threads) / share
+            reduced[batch] = self._average(np.where(observed, images[batch], 0)) / share
+
+        level_of(self.settings, 1).for_batches(average, len(images), n_threads)
         return reduced
 
     @cached_property
@@ -109,8 +117,6 @@ class Level:
     def _nodes(self) -> list[np.ndarray]:
         along = zip(self.points, self.step, self.photometry.raster_shape, strict=True)
         return [at[0] + step * (np.arange(size) / self.refinement - MARGIN) for at, step, size in along]
-
-
 
 
 @lru_cache(maxsize=8)

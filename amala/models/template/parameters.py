@@ -30,9 +30,9 @@ class Parameters:
     def pairs(self) -> np.ndarray:
         return voxels.pair_up(self.raster)
 
-    @cached_property
+    @property
     def precision(self) -> BlockMatrix:
-        return _inverse(self.covariance)
+        return self.covariance.inverse
 
     @property
     def template(self) -> np.ndarray:
@@ -43,7 +43,7 @@ class Parameters:
         return self.temperature * self.noise_variance
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name not in ("pairs", "precision")}
+        return {name: value for name, value in vars(self).items() if name != "pairs"}
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
@@ -98,13 +98,6 @@ def prior_covariance(level: Level) -> BlockMatrix:
     """Sigma_g."""
     variance = level.prior_variance
     return BlockMatrix(np.diag(variance[: level.n_dense])[None], variance[None, level.n_dense :].copy())
-
-
-def _inverse(matrix: BlockMatrix) -> BlockMatrix:
-    from scipy.linalg.lapack import dpotrf, dpotri
-
-    lower = dpotri(dpotrf(matrix.dense[0], lower=True)[0], lower=True)[0]
-    return BlockMatrix(np.ascontiguousarray(lower + np.tril(lower, -1).T)[None], 1 / matrix.diagonal)
 
 
 def maximize(

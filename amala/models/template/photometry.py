@@ -6,14 +6,15 @@ from amala._core.dispatch import voxels
 from amala.models.template.basis import axis_basis, kernel_variances, octaves, outer
 from amala.models.template.settings import Settings
 
-SLOPE = 1.5
-GAIN = 1.0
+SLOPE = 1.5  # a kernel's share of the prior variance grows as this power of its width
 
 
 class Photometry:
     """One control point for each of `shape` voxels with sides `voxel`, and `refinement` nodes a voxel."""
 
-    def __init__(self, settings: Settings, shape: tuple[int, ...], voxel: np.ndarray, refinement: int) -> None:
+    def __init__(
+        self, settings: Settings, shape: tuple[int, ...], voxel: np.ndarray, refinement: int
+    ) -> None:
         bases = [axis_basis(size, size) for size in shape]
         nodes = [np.arange(refinement * (size - 1) + 1) / refinement for size in shape]
         self._expand = voxels.Separable([basis.at(at) for basis, at in zip(bases, nodes, strict=True)])
@@ -24,8 +25,11 @@ class Photometry:
         # Kernels of every width, the wide ones stronger, as in the spectrum of an image with edges.
         widths = octaves(settings.template_width, settings.extent.max() / 4)
         shares = widths**SLOPE / np.sum(widths**SLOPE)
-        variance = sum(share * kernel_variances(bases, width / voxel) for share, width in zip(shares, widths, strict=True))
-        self.prior_precision = (1 / np.maximum(GAIN * settings.contrast**2 * variance, 1e-20)).astype(np.float32)
+        variance = sum(
+            share * kernel_variances(bases, width / voxel)
+            for share, width in zip(shares, widths, strict=True)
+        )
+        self.prior_precision = (1 / np.maximum(settings.contrast**2 * variance, 1e-20)).astype(np.float32)
         # The spectrum of W'W for voxels that fall evenly between the nodes, for one image.
         self._data_spectrum = outer(
             [basis.size * (2 + np.cos(basis.frequencies / refinement)) / 3 for basis in bases]

@@ -13,13 +13,13 @@ from amala.samplers.mode import Mode
 
 START_HEAT = 4.0  # multiplies the temperature at the very start, and fades
 MOST_COORDINATES_PER_IMAGE_METRIC = 0
-COARSE_ITERATIONS = 6
+COARSE_ITERATIONS = 5
 COARSE_STEPS = 4
 FINE_ITERATIONS = 2
-FINE_STEPS = 6
-N_STEPS = 4
-ITERATION_BUDGET = 2000
-LEAST_ITERATIONS = 8
+FINE_STEPS = 5
+N_STEPS = 3
+ITERATION_BUDGET = 1300
+LEAST_ITERATIONS = 6
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,9 @@ class Phase:
 def coarse_shrinks(settings: Settings) -> list[int]:
     """The coarsest level is about a dozen voxels long. Tiny images have a single one."""
     longest = settings.extent.max()
-    return [shrink for shrink in (16, 8, 4, 2) if longest / shrink >= SHORTEST_AXIS * (1 if shrink <= 4 else 1.5)]
+    return [
+        shrink for shrink in (16, 8, 4, 2) if longest / shrink >= SHORTEST_AXIS * (1 if shrink <= 4 else 1.5)
+    ]
 
 
 def plan_fit(

@@ -11,10 +11,10 @@ DeformationKind = Literal["small", "diffeomorphic"]
 
 CONTROL_SPACING = 3.5  # voxels
 STRAIN = 0.12  # prior SD of the displacement at each scale, over that scale's kernel width
-FINE_WIDTH = 0.8
-WIDEST = 4
+FINE_WIDTH = 0.8  # of the prior's narrowest kernel, over the control spacing
+WIDEST = 4  # its widest is this many times shorter than the image
 COVARIANCE_WEIGHT = 20.0
-FEWEST_CONTROL_POINTS = 6
+FEWEST_CONTROL_POINTS = 6  # along the longest axis
 MOST_CONTROL_POINTS = 48
 
 
@@ -81,7 +81,9 @@ def choose_settings(
     unit = length_unit(voxel)
     sides = np.round(voxel / unit, 4)  # so that the last bits of a header cannot change the model
     extent = sides * shape
-    spacing = np.clip(CONTROL_SPACING, extent.max() / MOST_CONTROL_POINTS, extent.max() / FEWEST_CONTROL_POINTS)
+    spacing = np.clip(
+        CONTROL_SPACING, extent.max() / MOST_CONTROL_POINTS, extent.max() / FEWEST_CONTROL_POINTS
+    )
     if control_spacing is not None:
         spacing = control_spacing / unit
     counts = np.round(extent / spacing + 1e-6) if control_points is None else control_points

@@ -33,7 +33,7 @@ class View:
     @classmethod
     def of(cls, level: Level, reduced: np.ndarray, shading: np.ndarray | None, n_threads: int) -> "View":
         images = remove_shading(level, reduced, shading, n_threads)
-        return cls(images, image_sums(images))
+        return cls(images, image_sums(level, images, n_threads))
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,11 @@ class BlockState:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "BlockState":
         chains = {name.removeprefix("chains."): arrays[name] for name in arrays if name.startswith("chains.")}
-        root = BlockMatrix(arrays["metric_dense"], arrays["metric_diagonal"]) if "metric_dense" in arrays else None
+        root = (
+            BlockMatrix(arrays["metric_dense"], arrays["metric_diagonal"])
+            if "metric_dense" in arrays
+            else None
+        )
         return cls(
             Chains.from_arrays(chains),
             start=arrays["start"],
@@ -99,7 +103,9 @@ def enter_phase(
     view = View.of(level, reduced, shading, n_threads)
     weights = 1.0 - np.isin(block.indices, left_out)
     # Only the last phase draws random numbers, so every phase may start the same streams.
-    state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view)
+    state = BlockState(
+        Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view
+    )
     return state, summarize(state, view, parameters, n_threads)
 
 
@@ -109,12 +115,6 @@ def simulate(
     view = state.viewing(block, phase.level, n_threads)
     state = move(state, view, parameters, phase, stage, n_threads)
     return state, summarize(state, view, parameters, n_threads, with_residuals=stage.burn_in)
-
-
-def stand_still(
-    block: Block, state: BlockState, n_threads: int, *, parameters: Parameters
-) -> tuple[BlockState, Statistics]:
-    return state, summarize(state, state.viewing(block, parameters.level, n_threads), parameters, n_threads)
 
 
 def move(

@@ -7,15 +7,16 @@ from amala.models.template.level import Level
 from amala.saem.loop import Statistics
 
 
-def image_sums(images: np.ndarray) -> np.ndarray:
+def image_sums(level: Level, images: np.ndarray, n_threads: int = 1) -> np.ndarray:
     """(n, 2): each image's number of observed voxels, and their sum of squares."""
-    flat = images.reshape(len(images), -1)
-    sums = np.empty((len(flat), 2))
-    size = max((1 << 18) // flat.shape[1], 1)
-    for first in range(0, len(flat), size):
-        squares = np.square(flat[first : first + size], dtype=float)
-        observed = squares == squares
-        sums[first : first + size] = np.transpose([observed.sum(axis=1), squares.sum(axis=1, where=observed)])
+    flat, sums = images.reshape(len(images), -1), np.empty((len(images), 2))
+
+    def add_up(batch: slice) -> None:
+        observed = np.isfinite(flat[batch])
+        sums[batch, 0] = np.count_nonzero(observed, axis=1)
+        sums[batch, 1] = np.square(np.where(observed, flat[batch], 0)).sum(axis=1, dtype=float)
+
+    level.for_batches(add_up, len(images), n_threads)
     return sums
 
 
@@ -34,7 +35,9 @@ def sufficient_statistics(
     gram = np.zeros(voxels.gram_shape(raster_shape), np.float32)
     for batch in level.batches(len(z)):
         displacement = level.deformation.displacement(z[batch], n_threads)
-        voxels.accumulate(level.lattice, displacement, images[batch], weights[batch], projection, gram, n_threads)
+        voxels.accumulate(
+            level.lattice, displacement, images[batch], weights[batch], projection, gram, n_threads
+        )
     dense, rest = z[:, : level.n_dense] * np.sqrt(weights)[:, None], z[:, level.n_dense :]
     observed, squares = weights @ sums
     return {

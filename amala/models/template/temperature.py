@@ -10,12 +10,14 @@ import numpy as np
 from amala._core.dispatch import voxels
 from amala.models.template.parameters import Parameters
 
+# The part due to correlation grows with the misfit that a higher temperature causes. In full it runs away.
 POWER = 1 / 3
-EDGE = 1.0
 MOST = 50
 
 
-def residual_sums(parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+def residual_sums(
+    parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1
+) -> np.ndarray:
     """(2 + ndim, 2): numerators and denominators.
 
     They are of the mean squared residual, the same weighted by the template's squared slope, and the
@@ -40,4 +42,4 @@ def temperature_from(sums: np.ndarray) -> float:
     everywhere, on_edges, *correlations = sums[:, 0] / np.maximum(sums[:, 1], 1e-30)
     correlation = np.clip(correlations, 0, 0.95)
     spread = np.prod((1 + correlation) / (1 - correlation))
-    return float(np.clip((on_edges / max(everywhere, 1e-30))**EDGE * spread**POWER, 1, MOST))
+    return float(np.clip(on_edges / max(everywhere, 1e-30) * spread**POWER, 1, MOST))

@@ -38,7 +38,12 @@ def test_what_itk_writes_lies_where_itk_put_it(name, ndim, volume, oblique, itk_
 
 @pytest.mark.parametrize(
     ("kind", "name"),
-    [("Nifti2Image", "a.nii.gz"), ("MGHImage", "a.mgz"), ("Spm2AnalyzeImage", "a.img"), ("Nifti1Pair", "a.img")],
+    [
+        ("Nifti2Image", "a.nii.gz"),
+        ("MGHImage", "a.mgz"),
+        ("Spm2AnalyzeImage", "a.img"),
+        ("Nifti1Pair", "a.img"),
+    ],
 )
 def test_what_nibabel_writes_lies_where_nibabel_put_it(kind, name, volume, oblique):
     written = getattr(nibabel, kind)(volume, oblique)

@@ -13,7 +13,12 @@ from amala.imaging.sources import collect_sources, read_image
 
 LUMA = [0.299, 0.587, 0.114]
 NOT_IMAGES = ("test1d_ascii.nrrd", "test_customFields.nrrd", "test_simple4d_raw.nrrd", "s01n3p01.png")
-BEYOND_ITK = ("derived/nifti2_oblique.nii", "derived/oblique.mgz", "mgz/test.mgz", "nifti/example_nifti2.nii.gz")
+BEYOND_ITK = (
+    "derived/nifti2_oblique.nii",
+    "derived/oblique.mgz",
+    "mgz/test.mgz",
+    "nifti/example_nifti2.nii.gz",
+)
 
 
 @pytest.fixture
