@@ -8,6 +8,8 @@ __version__ = "0.1.0"
 # Each public name is imported on first use, so that `import amala` costs nothing.
 _HOMES = {
     "Atlas": "amala.estimators.atlas",
+    "AtlasMixture": "amala.estimators.mixture",
+    "AtlasClassifier": "amala.estimators.classifier",
     "PrincipalModes": "amala.estimators.modes",
     "Registration": "amala.estimators.registration",
     "load": "amala.estimators.saving",

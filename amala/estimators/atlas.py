@@ -1,13 +1,12 @@
 """The estimator of one template with its deformations and noise."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
-from sklearn.exceptions import NotFittedError
 
 from amala._core.threads import thread_count
 from amala._errors import InputError
@@ -15,7 +14,7 @@ from amala.estimators import saving
 from amala.estimators.blocks import ImageBlock
 from amala.estimators.driver import open_fit
 from amala.estimators.fitted import FittedTemplate, nest, part_of
-from amala.estimators.matching import map_blocks, new_sources, register
+from amala.estimators.matching import Request, map_blocks, new_sources, register
 from amala.estimators.modes import PrincipalModes, find_modes
 from amala.estimators.monitoring import find_problems, name_traces, warn_of
 from amala.estimators.options import AtlasOptions, plan_for
@@ -23,6 +22,7 @@ from amala.estimators.registration import Registration
 from amala.estimators.subjects import Findings, Previews, examine
 from amala.estimators.training import training_sources
 from amala.imaging.export import nifti_affine
+from amala.imaging.sources import Source
 from amala.models.template.fitting import Progress, fit_template
 from amala.models.template.inference import log_evidence
 from amala.models.template.settings import Settings
@@ -41,8 +41,8 @@ class Atlas(AtlasOptions):
 
     Parameters
     ----------
-    deformation : "small" or "diffeomorphic"
-        A displacement field, as in the paper, or the flow of a velocity field, which does not fold.
+    deformation : "diffeomorphic" or "small"
+        The flow of a velocity field, which does not fold, or a plain displacement field, as in the paper.
     control_spacing : float, optional
         The distance between the control points of the deformation.
     control_points : int or tuple of int, optional
@@ -138,20 +138,24 @@ class Atlas(AtlasOptions):
         images: Any,
         *,
         masks: Any = None,
+        n_draws: int = 0,
+        random_state: Any = None,
         output: str | os.PathLike[str] | None = None,
         client: Any = None,
     ) -> list[Registration]:
         """Match each image to the template, for its warps, its Jacobian and the atlas's labels.
 
+        `n_draws` deformations from each image's posterior give the result its uncertainty; 50 will do.
         With `output`, a folder, the files of `Registration.save` are written as the images are matched.
         `client` spreads the work over a Dask cluster, as in `fit`.
         """
-        fitted = self._model
-        return register(self, fitted, new_sources(self, fitted.frame, images, masks), output, client)
+        sources = self._sources(images, masks)
+        return register(self, self._fitted, sources, Request.of(self, n_draws, random_state, output), client)
 
     def transform(self, images: Any, *, masks: Any = None) -> np.ndarray:
         """The most probable coordinates z of each image's deformation, (n, dim), in units of length."""
-        return np.concatenate(self._map(_coordinates, images, masks))
+        sources, work = self._sources(images, masks), partial(_coordinates, fitted=self._fitted)
+        return np.concatenate(list(map_blocks(work, self, self._fitted.frame, sources)))
 
     def fit_transform(
         self, images: Any, y: Any = None, *, labels: Any = None, masks: Any = None
@@ -168,7 +172,7 @@ class Atlas(AtlasOptions):
 
     def score_samples(self, images: Any, *, masks: Any = None) -> np.ndarray:
         """The log-likelihood of each image as it lies on the template's grid, by Laplace's method over z."""
-        return np.concatenate(self._map(_log_likelihood, images, masks))
+        return self._log_likelihood(self, self._sources(images, masks))
 
     def score(self, images: Any, y: Any = None) -> float:
         """The mean of `score_samples`."""
@@ -224,17 +228,15 @@ class Atlas(AtlasOptions):
 
     @property
     def _model(self) -> FittedTemplate:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError("this Atlas is not fitted yet; call fit, or open one with amala.load")
+        self._require_fit()
         return self._fitted
 
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "_fitted")
+    def _sources(self, images: Any, masks: Any) -> list[Source]:
+        return new_sources(self, self._model.frame, images, masks)
 
-    def _map(self, work: Any, images: Any, masks: Any) -> list:
-        fitted = self._model
-        sources = new_sources(self, fitted.frame, images, masks)
-        return list(map_blocks(partial(work, fitted=fitted), self, fitted.frame, sources))
+    def _log_likelihood(self, options: AtlasOptions, sources: Sequence[Source]) -> np.ndarray:
+        work = partial(_log_likelihood, fitted=self._fitted)
+        return np.concatenate(list(map_blocks(work, options, self._fitted.frame, sources)))
 
     def _adopt(
         self,
@@ -254,7 +256,7 @@ class Atlas(AtlasOptions):
         self.mean_ = fitted.grey(mean)
         self.affine_ = nifti_affine(fitted.frame.grid)
         self.label_map_ = None if findings.labels is None else findings.labels.hard()
-        self.noise_variance_ = parameters.noise_variance * fitted.frame.intensity_scale**2
+        self.noise_variance_ = fitted.noise_variance
         self.temperature_ = parameters.temperature
         self.covariance_ = covariance.dense[0] * fitted.unit**2
         self.variances_ = np.append(np.diag(covariance.dense[0]), covariance.diagonal[0]) * fitted.unit**2

@@ -34,6 +34,10 @@ class FittedTemplate:
         """The model's unit of length, in the world's."""
         return length_unit(self.frame.grid.spacing)
 
+    @property
+    def noise_variance(self) -> float:
+        return self.parameters.noise_variance * self.frame.intensity_scale**2
+
     def grey(self, working: np.ndarray) -> np.ndarray:
         """Working grey levels on the scale of the user's images."""
         return np.asarray(

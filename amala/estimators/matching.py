@@ -2,26 +2,47 @@
 
 import os
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from amala._core.threads import single_threaded_blas, thread_count
+from amala._core.threads import Result, single_threaded_blas, thread_count
 from amala._errors import InputError
-from amala.estimators.blocks import BlockRecipe, ImageBlock, Subject, make_recipes, map_images
+from amala.estimators.blocks import BlockRecipe, ImageBlock, make_recipes, map_images
 from amala.estimators.execution import run_each
 from amala.estimators.fitted import FittedTemplate
 from amala.estimators.monitoring import progress_bar
 from amala.estimators.options import AtlasOptions
-from amala.estimators.registration import Registration
+from amala.estimators.registration import Matched, Registration
 from amala.imaging.failures import describe
 from amala.imaging.frame import Frame
 from amala.imaging.sources import Source, check_sources, collect_sources
+from amala.models.template.uncertainty import draw_posterior
+from amala.samplers.base import check_count
+from amala.samplers.seeds import seed_from
 
-Result = TypeVar("Result")
-_Row = tuple[Subject, np.ndarray, float]  # with its z and its misfit
+FEWEST_DRAWS = 20
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a registration besides the match."""
+
+    n_draws: int
+    seed: int
+    folder: Path | None
+
+    @classmethod
+    def of(
+        cls, options: AtlasOptions, n_draws: int, random_state: Any, output: str | os.PathLike[str] | None
+    ) -> "Request":
+        if n_draws != 0:
+            check_count("n_draws", n_draws, minimum=FEWEST_DRAWS)
+        seed = seed_from(options.random_state if random_state is None else random_state) if n_draws else 0
+        return cls(n_draws, seed, None if output is None else _made_folder(output))
 
 
 def new_sources(options: AtlasOptions, frame: Frame, images: Any, masks: Any = None) -> list[Source]:
@@ -50,32 +71,33 @@ def map_blocks(
 
 
 def register(
-    options: AtlasOptions,
-    fitted: FittedTemplate,
-    sources: Sequence[Source],
-    output: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source], request: Request, client: Any = None
 ) -> list[Registration]:
-    """With `output`, each image's files are written by whoever matches it, and only its z is kept."""
-    folder = None if output is None else _made_folder(output)
-    work, n_threads = partial(_match, fitted=fitted, folder=folder), thread_count(options.n_jobs)
+    """With a folder, each image's files are written by whoever matches it, and only numbers are kept."""
+    work, n_threads = partial(_match, fitted=fitted, request=request), thread_count(options.n_jobs)
     blocks = map_blocks(work, options, fitted.frame, sources, client)
-    return [Registration(fitted, *row, n_threads) for rows in blocks for row in rows]
+    return [Registration(fitted, matched, n_threads) for block in blocks for matched in block]
 
 
 def _load_and_work(work: Callable[[ImageBlock, int], Result], recipe: BlockRecipe, n_threads: int) -> Result:
     return work(recipe.load(n_threads), n_threads)
 
 
-def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, folder: Path | None) -> list[_Row]:
+def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, request: Request) -> list[Matched]:
     match = fitted.matcher(block.images, n_threads)
-    rows = list(zip(block.subjects, match.z, match.misfit, strict=True))
-    if folder is not None:
-        each = max(n_threads // len(rows), 1)
-        map_images(
-            lambda row: Registration(fitted, *row, each).save(folder), rows, fitted.frame.grid, n_threads
-        )
-    return rows
+    draws = np.empty((len(match.z), 0, 0))
+    if request.n_draws:
+        draws = draw_posterior(fitted.parameters, match, request.n_draws, request.seed, block.indices, n_threads)
+    rows = list(map(Matched, block.subjects, match.z, match.misfit, draws))
+    if (folder := request.folder) is None:
+        return rows
+
+    def save(row: Matched) -> Matched:
+        registration = Registration(fitted, row, max(n_threads // len(rows), 1))
+        registration.save(folder)
+        return registration._measured()
+
+    return map_images(save, rows, fitted.frame.grid, n_threads)
 
 
 def _made_folder(output: str | os.PathLike[str]) -> Path:

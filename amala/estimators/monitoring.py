@@ -16,7 +16,9 @@ from amala.saem.convergence import is_drifting
 Step = TypeVar("Step")
 
 LEAST_ACCEPTANCE = 0.05
-DRIFT_TOLERANCE = 0.05
+# Changes over the last quarter of the iterations. Where the images are flat, nothing pins the deformations
+# down, and their size wanders.
+NOISE_DRIFT, DEFORMATION_DRIFT = 0.08, 0.2
 
 
 def progress_bar(progress: bool | None, total: float, description: str) -> tqdm:
@@ -59,11 +61,11 @@ def find_problems(traces: dict[str, np.ndarray], fitted: FittedTemplate) -> list
     # What is negligible beside the images' contrast, or beside a voxel, may go on falling.
     contrast = fitted.parameters.level.settings.contrast * fitted.frame.intensity_scale
     watched = {
-        "noise level": (np.sqrt(last["noise_variance"]), 0.1 * contrast),
-        "size of the deformations": (last["deformation_sd"], 0.5 * fitted.unit),
+        "noise level": (np.sqrt(last["noise_variance"]), 0.5 * contrast, NOISE_DRIFT),
+        "size of the deformations": (last["deformation_sd"], 0.5 * fitted.unit, DEFORMATION_DRIFT),
     }
-    for name, (trace, floor) in watched.items():
-        if is_drifting(trace, tolerance=DRIFT_TOLERANCE, scale=max(trace[-1], floor)):
+    for name, (trace, floor, tolerance) in watched.items():
+        if is_drifting(trace, tolerance=tolerance, scale=max(trace[-1], floor)):
             problems.append(
                 f"The {name} was still changing at the end. Fit again with more iterations, "
                 f"such as n_iter={3 * len(trace)} (--n-iter {3 * len(trace)})."

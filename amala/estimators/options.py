@@ -5,6 +5,7 @@ from typing import Any, get_args
 
 import numpy as np
 from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
 
 from amala._errors import InputError
 from amala.imaging.frame import Frame
@@ -42,6 +43,14 @@ class AtlasOptions(BaseEstimator):
     random_state: Any = None
     n_jobs: int | None = None
     progress: bool | None = None
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "noise_variance_")
+
+    def _require_fit(self) -> None:
+        if not self.__sklearn_is_fitted__():
+            name = type(self).__name__
+            raise NotFittedError(f"this {name} is not fitted yet; call fit, or open one with amala.load")
 
 
 def shared_options(options: AtlasOptions) -> dict[str, Any]:

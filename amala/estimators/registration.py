@@ -1,7 +1,8 @@
 """One subject matched to an atlas."""
 
 import os
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,18 @@ from amala.imaging import export
 from amala.imaging.image import Grid, Image
 from amala.imaging.mapping import Mapping
 from amala.imaging.sources import read_image, read_label_map
+from amala.samplers.base import check_positive
+
+
+@dataclass(frozen=True, eq=False)
+class Matched:
+    """The few numbers from which the rest of a registration follows."""
+
+    subject: Subject
+    z: np.ndarray
+    misfit: float
+    draws: np.ndarray  # (n_draws, dim), perhaps none
+    measures: dict[str, Any] = field(default_factory=dict)  # properties that are known already
 
 
 class Registration:
@@ -31,15 +44,17 @@ class Registration:
         The most probable z, as `Atlas.transform` gives it.
     residual_rms : float
         What the deformed template leaves unexplained, in the template's grey levels.
+    component : int
+        Of a mixture, the one that the image was matched to. Otherwise 0.
     """
 
-    def __init__(
-        self, fitted: FittedTemplate, subject: Subject, z: np.ndarray, misfit: float, n_threads: int = 1
-    ) -> None:
-        self.name = subject.source.name
-        self.coordinates = z * fitted.unit
-        self.residual_rms = float(np.sqrt(misfit) * fitted.frame.intensity_scale)
-        self._fitted, self._subject, self._z, self._n_threads = fitted, subject, z, n_threads
+    def __init__(self, fitted: FittedTemplate, matched: Matched, n_threads: int = 1) -> None:
+        self.name = matched.subject.source.name
+        self.coordinates = matched.z * fitted.unit
+        self.residual_rms = float(np.sqrt(matched.misfit) * fitted.frame.intensity_scale)
+        self.component = 0
+        self._fitted, self._matched, self._subject, self._n_threads = fitted, matched, matched.subject, n_threads
+        vars(self).update(matched.measures)
 
     def __repr__(self) -> str:
         return f"<Registration of {self.name}, residual {self.residual_rms:.3g}>"
@@ -78,10 +93,34 @@ class Registration:
     def volumes(self) -> dict[int, float]:
         """For each of the atlas's labels but the background, its volume (in 2D, area) in this subject."""
         atlas = self._fitted.labels
+        return {} if atlas is None else self._by_label(atlas.volumes(self._mapping).tolist())
+
+    @cached_property
+    def displacement_sd(self) -> np.ndarray:
+        """On the image's grid: the root of the posterior variance of `inverse_warp`, summed over the axes."""
+        centre = self._mapping.inverse_warp()  # differences from it keep their digits in float32
+        total, squares = np.zeros_like(centre), np.zeros_like(centre)
+        for mapping in self._drawn_mappings():
+            difference = mapping.inverse_warp() - centre
+            total += difference
+            squares += difference * difference
+        n = len(self._matched.draws)
+        return np.asarray(np.sqrt(np.maximum(squares - total * total / n, 0).sum(axis=0) / (n - 1)))
+
+    @cached_property
+    def label_probabilities(self) -> dict[int, np.ndarray]:
+        """On the image's grid, for each label and for the background, 0. Empty if the atlas has no labels."""
+        atlas, mappings = self._fitted.labels, self._drawn_mappings()
         if atlas is None:
             return {}
-        pairs = zip(atlas.values.tolist(), atlas.volumes(self._mapping).tolist(), strict=True)
-        return {label: volume for label, volume in pairs if label != 0}
+        return dict(zip(atlas.values.tolist(), atlas.probabilities(mappings), strict=True))
+
+    def volume_intervals(self, level: float = 0.9) -> dict[int, tuple[float, float]]:
+        """For each of `volumes`, the central interval that holds `level` of its posterior."""
+        check_positive("level", level, below=1)
+        # Of NumPy's rules, only this one gives a further draw the stated chance of falling inside.
+        ends = np.quantile(self._volume_draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+        return self._by_label(list(map(tuple, ends.T.tolist())))
 
     def to_template(self, image: Any, *, labels: bool = False) -> np.ndarray:
         """Carry another image or label map of this subject onto the template's grid.
@@ -100,7 +139,10 @@ class Registration:
         return self._mapping.to_subject(other.data, labels=labels)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
-        """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp, and return their paths."""
+        """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp, and return their paths.
+
+        With draws, also NAME_displacement_sd and NAME_label_probabilities. Files of those names are replaced.
+        """
         Path(folder).mkdir(parents=True, exist_ok=True)
         stem, kind = os.path.join(folder, self.name), self._subject.source.header()[1]
         template, own = self._fitted.frame.grid, self._subject.grid
@@ -112,11 +154,33 @@ class Registration:
         ]
         if self.labels is not None:
             written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind)
+        if len(self._matched.draws):
+            written += export.write_image(Path(f"{stem}_displacement_sd"), self.displacement_sd, own, kind)
+            if maps := list(self.label_probabilities.values()):
+                written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind)
         return written
 
     @cached_property
     def _mapping(self) -> Mapping:
-        return self._fitted.mapping(self._z, self._subject, self._n_threads)
+        return self._fitted.mapping(self._matched.z, self._subject, self._n_threads)
+
+    @cached_property
+    def _volume_draws(self) -> np.ndarray:
+        atlas = self._fitted.labels
+        return np.array([[] if atlas is None else atlas.volumes(one) for one in self._drawn_mappings()])
+
+    def _drawn_mappings(self) -> Iterator[Mapping]:
+        if not len(self._matched.draws):
+            raise InputError(f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)")
+        return (self._fitted.mapping(z, self._subject, self._n_threads) for z in self._matched.draws)
+
+    def _by_label(self, values: list) -> dict[int, Any]:
+        labels = [] if self._fitted.labels is None else self._fitted.labels.values.tolist()
+        return {label: value for label, value in zip(labels, values, strict=True) if label != 0}
+
+    def _measured(self) -> Matched:
+        names = ["folded_fraction", "volumes"] + ["_volume_draws"] * bool(len(self._matched.draws))
+        return replace(self._matched, measures={name: getattr(self, name) for name in names})
 
     @staticmethod
     def _read(image: Any, labels: bool, grid: Grid) -> Image:

@@ -100,7 +100,7 @@ def moments(population: Population) -> tuple[np.ndarray, float, float]:
     return mean, float(level), float(contrast)
 
 
-def _sum_images(block: ImageBlock, state: None, n_threads: int) -> tuple[None, dict[str, np.ndarray]]:
+def _sum_images(block: ImageBlock, state: Any, n_threads: int) -> tuple[Any, dict[str, np.ndarray]]:
     observed = np.isfinite(block.images)
     values = np.where(observed, block.images, np.float32(0))
     squares = np.einsum("n...,n...->...", values, values).sum(dtype=float)

@@ -19,6 +19,7 @@ from amala.models.mixture.scoring import Scorer
 from amala.models.mixture.start import start_labels
 from amala.models.template import simulation
 from amala.models.template.fitting import TRACES, enter, trace, update
+from amala.models.template.level import Level
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.population import Block, Population, add_arrays, join_arrays
@@ -43,6 +44,14 @@ class Mixture:
     components: tuple[Parameters, ...]
     weights: np.ndarray  # they add up to 1 in each group
 
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        return {"weights": self.weights, **membership.by_component(dict(enumerate(self.components)))}
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], level: Level) -> "Mixture":
+        parts = (membership.of_component(arrays, k) for k in range(len(arrays["weights"])))
+        return cls(tuple(Parameters.from_arrays(part, level) for part in parts), arrays["weights"])
+
 
 @dataclass(frozen=True)
 class MixtureProgress:
@@ -53,23 +62,14 @@ class MixtureProgress:
     history: np.ndarray  # (iterations, 1 + components, TRACES): of all images, then of each component
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        mixture = self.state.parameters
-        return {
-            "phase": np.asarray(self.phase),
-            "history": self.history,
-            "weights": mixture.weights,
-            **self.state.to_arrays(),
-            **membership.by_component(dict(enumerate(mixture.components))),
-        }
+        place = {"phase": np.asarray(self.phase), "history": self.history}
+        return place | self.state.to_arrays() | self.state.parameters.to_arrays()
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], plan: Sequence[Phase]) -> "MixtureProgress":
-        phase, weights = int(arrays["phase"]), arrays["weights"]
-        components = tuple(
-            Parameters.from_arrays(membership.of_component(arrays, k), plan[phase].level)
-            for k in range(len(weights))
-        )
-        return cls(phase, State.from_arrays(arrays, Mixture(components, weights)), arrays["history"])
+        phase = int(arrays["phase"])
+        mixture = Mixture.from_arrays(arrays, plan[phase].level)
+        return cls(phase, State.from_arrays(arrays, mixture), arrays["history"])
 
 
 @dataclass(frozen=True)
@@ -147,6 +147,13 @@ def score_population(
     scorer = Scorer(mixture.components, mixture.weights)
     found = population.reduce(partial(_score, scorer=scorer, layout=layout), join_arrays)
     return found["scores"], found["misfit"]
+
+
+def settle(population: Population, layout: Layout, mixture: Mixture) -> np.ndarray:
+    """Put each image in its most probable component, and return the scores."""
+    scores, misfit = score_population(population, layout, mixture)
+    move_images(population, refill(scores.argmax(axis=1), layout, misfit), mixture)
+    return scores
 
 
 def move_images(population: Population, labels: np.ndarray, mixture: Mixture) -> None:

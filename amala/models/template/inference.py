@@ -1,6 +1,7 @@
 """What a fitted model says about an image: its most probable deformation, and its likelihood."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class Match:
     images: np.ndarray  # as the model compared them: with their shading removed
     n_observed: np.ndarray  # voxels of each image
     misfit: np.ndarray  # the mean squared residual over them
+    log_density: np.ndarray  # of the tempered posterior at z, without its constant
 
 
 class Matcher:
@@ -37,6 +39,12 @@ class Matcher:
             ladder[0] = replace(ladder[0], temperature=START_HEAT * ladder[0].temperature)
         self._rungs = [(rung, template_metric(rung, n_threads)) for rung in [*ladder, parameters]]
 
+    @cached_property
+    def log_volume(self) -> float:
+        """Of a posterior with the template's own curvature, over that of the prior."""
+        parameters, metric = self._rungs[-1]
+        return -0.5 * float((parameters.covariance.log_determinant() + metric.log_determinant())[0])
+
     def __call__(self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0) -> Match:
         """`effort` is the share of the usual steps to take."""
         z = np.empty((len(images), 0))
@@ -49,10 +57,10 @@ class Matcher:
                 seen = remove_shading(level, seen, shading, n_threads)
             n_steps = int(np.ceil(effort * (FINE_STEPS if level.shrink == 1 else COARSE_STEPS)))
             target = posterior(parameters, seen, n_threads=n_threads)
-            z = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)[0]
+            z, log_density = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)
         n_observed = np.isfinite(seen).reshape(len(z), -1).sum(axis=1)
         misfit = squared_residuals(parameters, seen, z, n_threads) / np.maximum(n_observed, 1)
-        return Match(z, seen, n_observed, misfit)
+        return Match(z, seen, n_observed, misfit, log_density)
 
 
 def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
@@ -87,9 +95,7 @@ def log_evidence(parameters: Parameters, match: Match, n_threads: int = 1) -> np
     exact = posterior(replace(parameters, temperature=1.0), match.images, n_threads=n_threads)
     evidence = exact(match.z)[0] - 0.5 * match.n_observed * np.log(2 * np.pi * variance)
     evidence -= 0.5 * parameters.covariance.log_determinant()
-    size = max(min(2**19 // level.n_voxels, 2**20 // level.n_dense**2), 1)
-    for first in range(0, len(evidence), size):
-        some = slice(first, first + size)
+    for some in level.metric_batches(len(evidence)):
         metric = gauss_newton_metric(
             parameters, match.images[some], match.z[some], per_image=True, n_threads=n_threads
         )

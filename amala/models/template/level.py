@@ -19,6 +19,7 @@ MOST_VOXELS_REFINED = 1024  # images this small get a raster twice as fine as th
 SHORTEST_AXIS = 8  # voxels that shrinking leaves
 COARSE_SPACING = 2.0  # a coarse level resolves control points this many of its voxels apart
 BATCH_VOXELS = 1 << 19
+BATCH_ENTRIES = 1 << 20
 
 
 class Level:
@@ -70,8 +71,11 @@ class Level:
 
     def batches(self, n_images: int) -> list[slice]:
         """Runs of images whose displacement fields fit in the cache."""
-        size = max(BATCH_VOXELS // self.n_voxels, 1)
-        return [slice(first, min(first + size, n_images)) for first in range(0, n_images, size)]
+        return _runs(n_images, BATCH_VOXELS // self.n_voxels)
+
+    def metric_batches(self, n_images: int) -> list[slice]:
+        """Runs of images for which a metric each takes little memory."""
+        return _runs(n_images, min(BATCH_VOXELS // self.n_voxels, BATCH_ENTRIES // self.n_dense**2))
 
     def for_batches(self, work: Callable[[slice], None], n_images: int, n_threads: int) -> None:
         """Threads take whole batches, so the steps in NumPy are shared out too."""
@@ -117,6 +121,11 @@ class Level:
     def _nodes(self) -> list[np.ndarray]:
         along = zip(self.points, self.step, self.photometry.raster_shape, strict=True)
         return [at[0] + step * (np.arange(size) / self.refinement - MARGIN) for at, step, size in along]
+
+
+def _runs(count: int, size: int) -> list[slice]:
+    size = max(size, 1)
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
 
 
 @lru_cache(maxsize=8)

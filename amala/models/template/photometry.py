@@ -6,7 +6,7 @@ from amala._core.dispatch import voxels
 from amala.models.template.basis import axis_basis, kernel_variances, octaves, outer
 from amala.models.template.settings import Settings
 
-SLOPE = 1.5  # a kernel's share of the prior variance grows as this power of its width
+SLOPE = 2.0  # a kernel's share of the prior variance grows as this power of its width
 
 
 class Photometry:

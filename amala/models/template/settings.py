@@ -13,7 +13,8 @@ CONTROL_SPACING = 3.5  # voxels
 STRAIN = 0.12  # prior SD of the displacement at each scale, over that scale's kernel width
 FINE_WIDTH = 0.8  # of the prior's narrowest kernel, over the control spacing
 WIDEST = 4  # its widest is this many times shorter than the image
-COVARIANCE_WEIGHT = 20.0
+TEMPLATE_WIDTH = 1.0  # voxels; with a narrower one, deformations line the noise up into a texture
+COVARIANCE_WEIGHT = 10.0
 FEWEST_CONTROL_POINTS = 6  # along the longest axis
 MOST_CONTROL_POINTS = 48
 
@@ -93,7 +94,7 @@ def choose_settings(
         control_points=tuple(np.clip(counts, 1, shape).astype(int).tolist()),
         deformation_sd=float((deformation_sd or 0) / unit),
         covariance_weight=float(covariance_weight or COVARIANCE_WEIGHT),
-        template_width=0.7 if template_width is None else float(template_width / unit),
+        template_width=TEMPLATE_WIDTH if template_width is None else float(template_width / unit),
         mean_level=float(mean_level),
         contrast=max(float(contrast), 1e-3),
         temperature=None if temperature is None else float(temperature),

@@ -12,7 +12,7 @@ from amala.models.template.parameters import Parameters
 
 # The part due to correlation grows with the misfit that a higher temperature causes. In full it runs away.
 POWER = 1 / 3
-MOST = 50
+MOST = 10
 
 
 def residual_sums(

@@ -1,0 +1,47 @@
+"""Populations drawn from the paper's model with NumPy and SciPy alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+SPOTS = np.array([[-0.4, -0.3, 0.1], [0.35, -0.35, -0.2], [0.1, 0.45, 0.25], [-0.3, 0.25, -0.3], [0.5, 0.15, 0.2]])
+
+
+@dataclass
+class Simulated:
+    images: np.ndarray
+    labels: np.ndarray
+    template: np.ndarray
+    modes: np.ndarray  # (k, ndim, *shape): the displacement in voxels at one SD
+    displacements: np.ndarray
+
+
+def phantom(shape):
+    """An ellipse with spots and no symmetry, and its labels: 2 for the body and 1000 for one spot."""
+    ndim = len(shape)
+    points = np.stack(np.meshgrid(*[np.linspace(-1.35, 1.35, size) for size in shape], indexing="ij"), axis=-1)
+    radius = np.linalg.norm(points / [0.85, 1.0, 0.8][:ndim], axis=-1)
+    squares = [np.square(points - spot).sum(axis=-1) for spot in SPOTS[:, :ndim]]
+    spots = sum(depth * np.exp(-s / 0.05) for depth, s in zip((-0.7, 0.5, -0.6, 0.4, -0.5), squares, strict=True))
+    image = (1 + spots) * (1 + np.tanh((1 - radius) * min(shape) / 3)) / 2
+    return image, np.where(squares[0] < 0.07, 1000, 2 * (radius < 1))
+
+
+def simulate(n=12, shape=(32, 36), noise=0.05, size=1.0, seed=0):
+    """Two large modes, a stretch and a bend, plus small smooth deformations."""
+    rng, ndim = np.random.default_rng(seed), len(shape)
+    template, labels = phantom(shape)
+    voxels = np.indices(shape, dtype=float)
+    phases = [np.pi * (voxels[axis] + 0.5) / shape[axis] for axis in range(ndim)]
+    modes = np.zeros((2, ndim, *shape))
+    modes[0, 0], modes[1, 1] = 2.0 * size * np.cos(phases[0]), 1.2 * size * np.cos(2 * phases[0])
+    rough = ndimage.gaussian_filter(rng.standard_normal((n, ndim, *shape)), (0, 0, *[4] * ndim), mode="wrap")
+    displacements = np.tensordot(rng.standard_normal((n, 2)), modes, 1) + 0.3 * size * rough / rough.std()
+    displacements -= displacements.mean(axis=0)  # or the population's template would not be `template`
+
+    def warp(image, order):
+        return np.array([ndimage.map_coordinates(image, voxels + u, order=order, mode="nearest") for u in displacements])
+
+    images = warp(template, 3) + noise * rng.standard_normal((n, *shape))
+    return Simulated(images.astype(np.float32), warp(labels, 0), template, modes, displacements)
