@@ -11,12 +11,13 @@ import numpy as np
 from amala._core.threads import thread_count
 from amala._errors import InputError
 from amala.estimators import saving
+from amala.estimators.base import warn_of
 from amala.estimators.blocks import ImageBlock
 from amala.estimators.driver import open_fit
 from amala.estimators.fitted import FittedTemplate, nest, part_of
 from amala.estimators.matching import Request, map_blocks, new_sources, register
 from amala.estimators.modes import PrincipalModes, find_modes
-from amala.estimators.monitoring import find_problems, name_traces, warn_of
+from amala.estimators.monitoring import find_problems, name_traces
 from amala.estimators.options import AtlasOptions, plan_for
 from amala.estimators.registration import Registration
 from amala.estimators.subjects import Findings, Previews, examine
@@ -230,6 +231,10 @@ class Atlas(AtlasOptions):
     def _model(self) -> FittedTemplate:
         self._require_fit()
         return self._fitted
+
+    @property
+    def _atlases(self) -> list["Atlas"]:
+        return [self]
 
     def _sources(self, images: Any, masks: Any) -> list[Source]:
         return new_sources(self, self._model.frame, images, masks)

@@ -4,7 +4,6 @@ It is written and read one part at a time, so it may be larger than memory. Read
 """
 
 import json
-import tempfile
 import zipfile
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
@@ -15,21 +14,13 @@ from typing import Any
 import numpy as np
 
 from amala._errors import InputError
-from amala.imaging.failures import describe, reading
+from amala.imaging.failures import reading
 from amala.imaging.storage import atomic_path
 
 FORMAT_VERSION = 1
 _HEADER = "checkpoint.json"
 
 Arrays = dict[str, np.ndarray]
-
-
-def require_writable(path: Path) -> None:
-    try:
-        tempfile.TemporaryFile(dir=path.parent).close()
-    except OSError as error:
-        cause = describe(error) if path.parent.is_dir() else f"the folder {path.parent} does not exist"
-        raise InputError(f"{path}: cannot be written: {cause}") from error
 
 
 def write_checkpoint(path: Path, header: Mapping[str, Any], parts: Iterable[tuple[str, Arrays]]) -> None:

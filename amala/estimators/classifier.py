@@ -7,16 +7,17 @@ from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from amala._errors import InputError
 from amala.estimators import saving
+from amala.estimators.base import warn_of
 from amala.estimators.driver import open_fit
 from amala.estimators.ensemble import Ensemble, fit_components
 from amala.estimators.fitted import FittedTemplate, nest, part_of
 from amala.estimators.matching import new_sources
-from amala.estimators.monitoring import find_problems, name_traces, warn_of
+from amala.estimators.monitoring import find_problems, name_traces
 from amala.estimators.options import AtlasOptions
 from amala.estimators.training import training_sources
 from amala.imaging.frame import Frame
@@ -26,7 +27,7 @@ from amala.samplers.base import check_count
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class AtlasClassifier(ClassifierMixin, AtlasOptions):
+class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
     """A deformable template for each class, or a mixture of several, fitted together with one noise level.
 
     Parameters
@@ -96,7 +97,9 @@ class AtlasClassifier(ClassifierMixin, AtlasOptions):
             return table[None]
         shape = shape or (math.isqrt(table.shape[1]),) * 2
         if np.prod(shape) != table.shape[1]:
-            raise InputError(f"X has rows of {table.shape[1]} values, not images of shape {shape}; set image_shape")
+            raise InputError(
+                f"X has rows of {table.shape[1]} values, not images of shape {shape}; set image_shape"
+            )
         return table.reshape(len(table), *shape)
 
     def _adopt(self, ensemble: Ensemble, classes: np.ndarray, owners: np.ndarray) -> None:
@@ -116,7 +119,10 @@ class AtlasClassifier(ClassifierMixin, AtlasOptions):
         return {**arrays, "classes": classes, "owners": self._owners}, {"settings": settings}
 
     def _restore(self, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> None:
-        frame, settings = Frame.from_arrays(part_of(arrays, "frame")), Settings.from_dict(metadata["settings"])
+        frame, settings = (
+            Frame.from_arrays(part_of(arrays, "frame")),
+            Settings.from_dict(metadata["settings"]),
+        )
         ensemble = Ensemble.from_arrays(frame, part_of(arrays, "mixture"), settings)
         self._adopt(ensemble, arrays["classes"], arrays["owners"])
 

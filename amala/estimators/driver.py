@@ -14,7 +14,7 @@ import numpy as np
 from amala._errors import InputError
 from amala.estimators import identity
 from amala.estimators.blocks import ImageBlock
-from amala.estimators.checkpoint import Arrays, read_checkpoint, require_writable, write_checkpoint
+from amala.estimators.checkpoint import Arrays, read_checkpoint, write_checkpoint
 from amala.estimators.cluster.connection import connected
 from amala.estimators.execution import fingerprints
 from amala.estimators.footprint import checkpoint_bytes
@@ -24,6 +24,7 @@ from amala.estimators.pace import Pace
 from amala.estimators.training import Groundwork, Training, prepare
 from amala.imaging.frame import Frame, Placement
 from amala.imaging.sources import Source
+from amala.imaging.workspace import claim_file
 from amala.models.template.plan import Phase
 from amala.models.template.population import join_arrays, split_into_blocks
 from amala.models.template.settings import Settings
@@ -191,11 +192,9 @@ def _checked_path(checkpoint: Any, resume: bool) -> Path | None:
     if not isinstance(checkpoint, str | os.PathLike):
         raise InputError(f"checkpoint is the path of a file, not {checkpoint!r}")
     path = Path(checkpoint)
-    if path.is_dir():
-        raise InputError(f"{path}: is a folder, where the checkpoint needs the name of a file")
-    if path.exists() and not resume:
+    if path.is_file() and not resume:
         raise InputError(f"{path}: exists; go on from it with resume=True (--resume), or delete it")
-    require_writable(path)
+    claim_file(path, overwrite=True)
     return path
 
 

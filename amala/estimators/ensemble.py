@@ -29,7 +29,9 @@ class Ensemble:
     def _scorer(self) -> Scorer:
         return Scorer(self.mixture.components, self.mixture.weights)
 
-    def log_membership(self, options: AtlasOptions, sources: Sequence[Source], client: Any = None) -> np.ndarray:
+    def log_membership(
+        self, options: AtlasOptions, sources: Sequence[Source], client: Any = None
+    ) -> np.ndarray:
         """log p(component | image), (n, components)."""
         work = partial(_score, scorer=self._scorer, among=np.arange(len(self.mixture.weights)))
         return normalized(np.concatenate(list(map_blocks(work, options, self.frame, sources, client))))
@@ -52,4 +54,4 @@ def normalized(scores: np.ndarray) -> np.ndarray:
 
 
 def _score(block: ImageBlock, n_threads: int, *, scorer: Scorer, among: np.ndarray) -> np.ndarray:
-    return scorer(block.images, among, n_threads)[0]
+    return scorer.carefully(block.images, among, n_threads)[0]

@@ -10,11 +10,10 @@ import amala
 from amala._core.dispatch import INSTRUCTION_SET
 from amala._errors import InputError
 from amala.estimators.options import AtlasOptions
-from amala.estimators.saving import encode_options
+from amala.estimators.saving import encode_options, lasting_options
 from amala.imaging.sources import Source, read_image
 from amala.samplers.registry import SAMPLERS, get_sampler
 
-_WITHOUT_EFFECT = ("n_jobs", "progress")
 _WAY_OUT = "resume with what it was made with, or delete it to start afresh"
 
 
@@ -25,7 +24,7 @@ def build() -> str:
 
 def describe_options(options: AtlasOptions) -> dict[str, Any]:
     """As JSON values. The reference counts by its content, and a sampler by its settings."""
-    values = {name: x for name, x in options.get_params(deep=False).items() if name not in _WITHOUT_EFFECT}
+    values = lasting_options(options)
     sampler = get_sampler(options.sampler)
     values["sampler"] = next((name for name, known in SAMPLERS.items() if known == sampler), sampler)
     if options.reference is not None:

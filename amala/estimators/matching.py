@@ -71,7 +71,11 @@ def map_blocks(
 
 
 def register(
-    options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source], request: Request, client: Any = None
+    options: AtlasOptions,
+    fitted: FittedTemplate,
+    sources: Sequence[Source],
+    request: Request,
+    client: Any = None,
 ) -> list[Registration]:
     """With a folder, each image's files are written by whoever matches it, and only numbers are kept."""
     work, n_threads = partial(_match, fitted=fitted, request=request), thread_count(options.n_jobs)
@@ -87,7 +91,9 @@ def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, request
     match = fitted.matcher(block.images, n_threads)
     draws = np.empty((len(match.z), 0, 0))
     if request.n_draws:
-        draws = draw_posterior(fitted.parameters, match, request.n_draws, request.seed, block.indices, n_threads)
+        draws = draw_posterior(
+            fitted.parameters, match, request.n_draws, request.seed, block.indices, n_threads
+        )
     rows = list(map(Matched, block.subjects, match.z, match.misfit, draws))
     if (folder := request.folder) is None:
         return rows

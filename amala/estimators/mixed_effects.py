@@ -9,7 +9,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from amala._errors import InputError
-from amala.estimators.saem import make_schedule, record, warn_of
+from amala.estimators.base import warn_of
+from amala.estimators.saem import make_schedule, record
 from amala.models.mixed.curve import Curve
 from amala.models.mixed.errors import StandardErrors, standard_errors
 from amala.models.mixed.importance import integrate

@@ -11,11 +11,12 @@ import numpy as np
 from amala._errors import InputError
 from amala.estimators import saving
 from amala.estimators.atlas import Atlas
+from amala.estimators.base import warn_of
 from amala.estimators.driver import open_fit
 from amala.estimators.ensemble import Ensemble, fit_components, normalized
 from amala.estimators.fitted import FittedTemplate, nest, part_of
 from amala.estimators.matching import Request, new_sources, register
-from amala.estimators.monitoring import find_problems, name_traces, warn_of
+from amala.estimators.monitoring import find_problems, name_traces
 from amala.estimators.options import AtlasOptions, shared_options
 from amala.estimators.registration import Registration
 from amala.estimators.subjects import examine
@@ -71,7 +72,9 @@ class AtlasMixture(AtlasOptions):
         check_count("n_components", self.n_components)
         sources = training_sources(self, images, labels, masks)
         if len(sources) < (fewest := FEWEST_MEMBERS * self.n_components):
-            raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(sources)}")
+            raise InputError(
+                f"{self.n_components} components need at least {fewest} images, not {len(sources)}"
+            )
         layout = Layout(np.zeros(len(sources), int), np.zeros(self.n_components, int))
         with open_fit(self, sources, checkpoint=checkpoint, resume=resume, client=client) as fit:
             progress, training = fit_components(self, fit, layout), fit.training
@@ -82,7 +85,9 @@ class AtlasMixture(AtlasOptions):
                 mean = moments(ComponentPopulation(training.population, k))[0]
                 findings = examine(training, fitted, partial(select, component=k))
                 history = name_traces(progress.history[:, 1 + k], fitted)
-                atlases.append(Atlas(**shared_options(self))._adopt(fitted, mean, history, findings, fit.seed))
+                atlases.append(
+                    Atlas(**shared_options(self))._adopt(fitted, mean, history, findings, fit.seed)
+                )
         history = name_traces(progress.history[:, 0], fitted)
         self._adopt(atlases, mixture.weights, np.exp(normalized(scores)), history)
         warn_of(self._problems)
@@ -161,15 +166,25 @@ class AtlasMixture(AtlasOptions):
         """Write one .npz file, which `amala.load` opens."""
         saving.save(self, "mixture", path)
 
+    @property
+    def _atlases(self) -> list[Atlas]:
+        return self.components_
+
     def _sources(self, images: Any, masks: Any) -> list[Source]:
         self._require_fit()
         return new_sources(self, self._ensemble.frame, images, masks)
 
     def _adopt(
-        self, atlases: list[Atlas], weights: np.ndarray, membership: np.ndarray, history: dict[str, np.ndarray]
+        self,
+        atlases: list[Atlas],
+        weights: np.ndarray,
+        membership: np.ndarray,
+        history: dict[str, np.ndarray],
     ) -> None:
         first = atlases[0]._fitted
-        self._ensemble = Ensemble(first.frame, Mixture(tuple(one._fitted.parameters for one in atlases), weights))
+        self._ensemble = Ensemble(
+            first.frame, Mixture(tuple(one._fitted.parameters for one in atlases), weights)
+        )
         self._problems = find_problems(history, first)
         self.components_, self.weights_, self.membership_ = atlases, weights, membership
         self.templates_ = np.array([atlas.template_ for atlas in atlases])

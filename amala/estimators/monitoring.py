@@ -1,11 +1,9 @@
 """Watching a fit: the progress bar, the traces in the user's units, and the verdict at the end."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import TypeVar
 
 import numpy as np
-from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from amala.estimators.fitted import FittedTemplate
@@ -71,8 +69,3 @@ def find_problems(traces: dict[str, np.ndarray], fitted: FittedTemplate) -> list
                 f"such as n_iter={3 * len(trace)} (--n-iter {3 * len(trace)})."
             )
     return problems
-
-
-def warn_of(problems: Iterable[str]) -> None:
-    for problem in problems:
-        warnings.warn(problem, ConvergenceWarning, stacklevel=3)

@@ -4,10 +4,9 @@ from dataclasses import dataclass, fields
 from typing import Any, get_args
 
 import numpy as np
-from sklearn.base import BaseEstimator
-from sklearn.exceptions import NotFittedError
 
 from amala._errors import InputError
+from amala.estimators.base import Estimator
 from amala.imaging.frame import Frame
 from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import DeformationKind, Settings, choose_settings
@@ -19,7 +18,7 @@ _POSITIVE = ("control_spacing", "deformation_sd", "covariance_weight", "template
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class AtlasOptions(BaseEstimator):
+class AtlasOptions(Estimator):
     """`Atlas` documents them."""
 
     deformation: DeformationKind = "diffeomorphic"
@@ -43,14 +42,6 @@ class AtlasOptions(BaseEstimator):
     random_state: Any = None
     n_jobs: int | None = None
     progress: bool | None = None
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "noise_variance_")
-
-    def _require_fit(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            name = type(self).__name__
-            raise NotFittedError(f"this {name} is not fitted yet; call fit, or open one with amala.load")
 
 
 def shared_options(options: AtlasOptions) -> dict[str, Any]:

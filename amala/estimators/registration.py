@@ -53,7 +53,12 @@ class Registration:
         self.coordinates = matched.z * fitted.unit
         self.residual_rms = float(np.sqrt(matched.misfit) * fitted.frame.intensity_scale)
         self.component = 0
-        self._fitted, self._matched, self._subject, self._n_threads = fitted, matched, matched.subject, n_threads
+        self._fitted, self._matched, self._subject, self._n_threads = (
+            fitted,
+            matched,
+            matched.subject,
+            n_threads,
+        )
         vars(self).update(matched.measures)
 
     def __repr__(self) -> str:
@@ -171,7 +176,9 @@ class Registration:
 
     def _drawn_mappings(self) -> Iterator[Mapping]:
         if not len(self._matched.draws):
-            raise InputError(f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)")
+            raise InputError(
+                f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)"
+            )
         return (self._fitted.mapping(z, self._subject, self._n_threads) for z in self._matched.draws)
 
     def _by_label(self, values: list) -> dict[int, Any]:

@@ -1,14 +1,13 @@
 """`amala.SAEM`: maximum likelihood for a user's latent-variable model."""
 
-import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
+from amala.estimators.base import warn_of
 from amala.saem.model import LatentModel, Named
 from amala.saem.run import Run
 from amala.saem.schedule import Schedule
@@ -92,8 +91,3 @@ def record(run: Run, describe: Callable[[Named], Named], progress: bool | None) 
     bar: Iterable[Named] = tqdm(run, total=run.schedule.n_iterations, desc="SAEM", disable=quiet)
     rows = [describe(parameters) for parameters in bar]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
-
-
-def warn_of(faults: Sequence[str]) -> None:
-    for fault in faults:
-        warnings.warn(fault, ConvergenceWarning, stacklevel=3)

@@ -22,8 +22,6 @@ Arrays = dict[str, np.ndarray]
 
 
 class Storable(Protocol):
-    def get_params(self, deep: bool = True) -> dict[str, Any]: ...
-
     def _dump(self) -> tuple[Arrays, dict[str, Any]]:
         """What was learnt, as arrays and as values that JSON can hold."""
 
@@ -32,20 +30,32 @@ class Storable(Protocol):
 
 def save(estimator: Storable, kind: str, path: str | os.PathLike[str]) -> None:
     arrays, metadata = estimator._dump()
-    metadata |= {"options": encode_options(estimator.get_params(deep=False)), "amala": amala.__version__}
+    metadata |= {"options": encode_options(lasting_options(estimator)), "amala": amala.__version__}
     save_arrays(_file_of(path), arrays, metadata, kind, FORMAT_VERSION)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Open a saved Atlas, AtlasMixture or AtlasClassifier, from its file or the folder that `amala fit` wrote."""
+    """Open a saved Atlas, AtlasMixture or AtlasClassifier: its file, or the folder that `amala fit` wrote."""
+    return load_kind(path, tuple(KINDS))
+
+
+def load_kind(path: str | os.PathLike[str], kinds: tuple[str, ...], **options: Any) -> Any:
+    """`options` replace the saved ones."""
     file = _file_of(path)
-    arrays, metadata = load_arrays(file, tuple(KINDS), FORMAT_VERSION)
+    arrays, metadata = load_arrays(file, kinds, FORMAT_VERSION)
     try:
-        estimator = getattr(amala, KINDS[metadata["kind"]])(**decode_options(metadata["options"]))
+        estimator = getattr(amala, KINDS[metadata["kind"]])(**decode_options(metadata["options"]) | options)
         estimator._restore(arrays, metadata)
     except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
         raise InputError(f"{file}: is damaged ({type(error).__name__}: {error})") from error
     return estimator
+
+
+def lasting_options(estimator: Any) -> dict[str, Any]:
+    """Without those that belong to a machine or a terminal, and have no effect on a result."""
+    return {
+        name: x for name, x in estimator.get_params(deep=False).items() if name not in ("n_jobs", "progress")
+    }
 
 
 def encode_options(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -81,6 +81,10 @@ def _natural(path: Path) -> tuple[list[int | str], str]:
     return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)], path.as_posix()
 
 
+def is_visible(name: str) -> bool:
+    return not name.startswith(".") and name.upper() not in _SYSTEM_NAMES
+
+
 def _visible_files(folder: Path) -> list[Path]:
     """All files below a folder, through links, each folder once. A broken link stays, to be named later."""
     files, seen, waiting = [], {folder.resolve()}, [folder]
@@ -89,7 +93,7 @@ def _visible_files(folder: Path) -> list[Path]:
         if current != folder and not os.access(current, os.R_OK | os.X_OK):
             continue
         for child in sorted(current.iterdir()):
-            if child.name.startswith(".") or child.name.upper() in _SYSTEM_NAMES:
+            if not is_visible(child.name):
                 continue
             if child.is_file() or not child.exists():
                 files.append(child)

@@ -8,7 +8,7 @@ from amala.imaging.image import Grid
 TOLERANCE = 0.02  # voxels by which two lattices may drift apart across an image and still be one
 
 
-def _nearest_permutation(matrix: Matrix) -> Matrix:
+def nearest_permutation(matrix: Matrix) -> Matrix:
     """The signed permutation matrix that is closest, taking the largest entries first."""
     left, permutation = np.abs(matrix), np.zeros_like(matrix)
     for _ in matrix:
@@ -24,7 +24,7 @@ def typical_axes(grids: list[Grid]) -> tuple[Matrix, Matrix]:
     The axes keep the images' order and signs when all agree on them, and are the world's otherwise.
     """
     steps = [grid.grid_to_world[:-1, :-1] for grid in grids]
-    storage = [_nearest_permutation(step / grid.spacing) for step, grid in zip(steps, grids, strict=True)]
+    storage = [nearest_permutation(step / grid.spacing) for step, grid in zip(steps, grids, strict=True)]
     agree = all(np.array_equal(own, storage[0]) for own in storage)
     order = storage[0] if agree else Grid.of_array(grids[0].shape).grid_to_world[:-1, :-1]
     reordered = np.array([step @ own.T @ order for step, own in zip(steps, storage, strict=True)])

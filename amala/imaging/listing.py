@@ -60,6 +60,8 @@ class Lister:
         return found[0]
 
     def _in_memory(self, item: Any, index: int) -> Entry:
+        if isinstance(item, Entry):
+            return item
         origin, stem = f"{self.noun} {index}", f"image_{index:04d}"
         if _is_nibabel(item):
             if file := item.get_filename():
@@ -112,7 +114,7 @@ class Lister:
         with reading(path):
             member = None
             if path.suffix.lower() == ".npz":
-                member = arrays.choose_member(path, asked, _USUAL_MEMBERS[self.noun])
+                member = arrays.choose_member(path, asked, _USUAL_MEMBERS.get(self.noun, "images"))
             shape = arrays.file_header(path.absolute(), member).shape
         origin, stem = (f"{path}:{asked}", f"{path.stem}_{asked}") if asked else (str(path), path.stem)
         place = Path(os.path.abspath(path))

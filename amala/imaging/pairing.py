@@ -37,7 +37,8 @@ def pair(images: list[Entry], given: Any, lister: Lister, has_order: bool) -> li
     partners = lister.entries(items)
     if is_one_folder(items):  # it may hold the images too
         own = {image.path for image in images}
-        partners = [partner for partner in partners if partner.path not in own] or partners
+        others = {partner.stem for partner in partners if partner.path not in own}
+        partners = [partner for partner in partners if partner.path not in own or partner.stem not in others]
     if not all(entry.has_own_name for entry in [*images, *partners]):
         candidates = []
     else:

@@ -4,6 +4,7 @@ import hashlib
 import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,8 @@ import numpy as np
 from amala._errors import InputError
 from amala.imaging import values
 from amala.imaging.entries import Entry
+from amala.imaging.failures import reading
+from amala.imaging.folders import is_visible
 from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.listing import Lister, is_one_folder
 from amala.imaging.naming import distinct_names
@@ -109,14 +112,35 @@ def collect_sources(
     if not images:
         raise InputError("no images were given")
 
-    def partners(given: Any, noun: str) -> Sequence[Entry | None]:
-        if given is None:
-            return [None] * len(images)
-        lister = Lister(noun, images[0].open(channel is not None).grid.ndim, descend=True)
-        return pair(images, given, lister, has_order=not is_one_folder(inputs))
-
-    columns = (distinct_names(images), images, partners(labels, "label map"), partners(masks, "mask"))
+    label_maps = find_partners(images, inputs, labels, "label map", channel)
+    columns = (
+        distinct_names(images),
+        images,
+        label_maps,
+        find_partners(images, inputs, masks, "mask", channel),
+    )
     return [Source(*row, channel) for row in zip(*columns, strict=True)]
+
+
+def find_partners(
+    images: list[Entry], inputs: Any, given: Any, noun: str, channel: int | None
+) -> Sequence[Entry | None]:
+    """For each of the `images` that were listed from `inputs`, what goes with it in `given`."""
+    if given is None:
+        return [None] * len(images)
+    lister = Lister(noun, images[0].open(channel is not None).grid.ndim, descend=True)
+    return pair(images, given, lister, has_order=not is_one_folder(inputs))
+
+
+def collect_classes(folder: str, channel: int | None) -> tuple[list[Entry], list[str]]:
+    """The images in each folder of `folder`, and for each the name of its folder."""
+    with reading(folder):
+        homes = [path for path in sorted(Path(folder).iterdir()) if path.is_dir() and is_visible(path.name)]
+    if len(homes) < 2:
+        raise InputError(f"{folder}: must hold one folder of images for each class, and at least two")
+    lister = Lister(has_channels=channel is not None)
+    found = [(entry, home.name) for home in homes for entry in lister.entries(home)]
+    return [entry for entry, _ in found], [name for _, name in found]
 
 
 def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:

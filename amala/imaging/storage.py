@@ -1,4 +1,4 @@
-"""Files that are written whole or not at all: arrays, tables, and a folder that one run has to itself."""
+"""Files that are written whole or not at all: arrays and tables."""
 
 import csv
 import errno
@@ -15,24 +15,12 @@ import numpy as np
 
 from amala._errors import InputError
 from amala.imaging.failures import describe, reading
-from amala.imaging.memory import available_memory, require_memory
+from amala.imaging.memory import require_memory
 from amala.imaging.readers.arrays import member_header, read_member
-
-__all__ = [
-    "LOCK_NAME",
-    "atomic_path",
-    "available_memory",
-    "load_arrays",
-    "locked_folder",
-    "require_memory",
-    "save_arrays",
-    "write_csv",
-]
 
 PathLike = str | os.PathLike[str]
 
-LOCK_NAME = ".amala.lock"
-_PARTIAL = ".amala-partial-"
+PARTIAL = ".amala-partial-"
 _HEADER = "__amala__"
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -46,9 +34,9 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     path = Path(path)
     if os.path.isdir(path):
         raise InputError(f"{path}: is a folder, where the name of a file to write is needed")
-    partial = path.with_name(_PARTIAL + secrets.token_hex(6) + "".join(path.suffixes[-2:])[-32:])
+    partial = path.with_name(PARTIAL + secrets.token_hex(6) + "".join(path.suffixes[-2:])[-32:])
     try:
-        with _writing(path):
+        with writing(path):
             partial.touch(exist_ok=False)
             yield partial
             with partial.open("rb+") as stream:
@@ -57,32 +45,6 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink()
-
-
-@contextmanager
-def locked_folder(path: PathLike) -> Iterator[Path]:
-    """Create the folder if need be and keep other runs out. The system frees the lock of a killed run."""
-    import filelock
-
-    folder = Path(path)
-    if os.path.isfile(folder):
-        raise InputError(f"{folder}: is a file, where a folder for the results is needed")
-    lock = filelock.FileLock(folder / LOCK_NAME, timeout=0)
-    with _writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            raise InputError(
-                f"{folder}: another run is writing here; wait, or choose another folder"
-            ) from None
-    try:
-        for leftover in folder.glob(_PARTIAL + "*"):
-            with suppress(OSError):
-                leftover.unlink()
-        yield folder
-    finally:
-        lock.release()
 
 
 def save_arrays(
@@ -148,6 +110,15 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
         csv.writer(stream).writerows([_cell(value) for value in line] for line in table)
 
 
+def rows_without(path: Path, names: Iterable[str]) -> list[dict[str, Any]]:
+    """The rows that `write_csv` wrote there, if any, except those with these names."""
+    if not path.exists():
+        return []
+    dropped = set(map(_cell, names))
+    with reading(path), path.open(encoding="utf-8-sig", newline="") as stream:
+        return [row for row in csv.DictReader(stream) if row["name"] not in dropped]
+
+
 def _cell(value: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running text as a formula. Numbers stay as they are."""
     if isinstance(value, os.PathLike):
@@ -164,7 +135,7 @@ def _plain(value: Any) -> Any:
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:

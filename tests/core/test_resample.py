@@ -28,7 +28,7 @@ def test_agrees_with_scipy(source, target, order, fill):
     matrix, displacement = draw_route(source, target)
     points = apply_affine(matrix, np.indices(target) + displacement)
     expected = ndimage.map_coordinates(volume, points, order=order, mode="nearest")
-    outside = ((points.T < -0.5) | (points.T >= np.subtract(source, 0.5))).T.any(axis=0)
+    outside = ((points.T < -0.5) | (np.subtract(source, 0.5) <= points.T)).T.any(axis=0)
     assert 0 < outside.mean() < 0.8
     if fill is not None:
         expected[outside] = fill

@@ -11,7 +11,8 @@ from numpy.testing import assert_array_equal
 
 from amala import InputError
 from amala.imaging import memory
-from amala.imaging.storage import atomic_path, load_arrays, locked_folder, save_arrays, write_csv
+from amala.imaging.storage import atomic_path, load_arrays, save_arrays, write_csv
+from amala.imaging.workspace import locked_folder
 
 ARRAYS = {"template": np.eye(40, dtype=np.float32), "names": np.array(["é", "b"]), "count": np.int64(3)}
 
@@ -110,7 +111,8 @@ def test_a_place_that_cannot_be_written(tmp_path):
 
 def test_a_folder_has_one_run_and_a_killed_run_frees_it(tmp_path):
     code = (
-        "import sys; from amala.imaging.storage import atomic_path, locked_folder\n"
+        "import sys; from amala.imaging.storage import atomic_path\n"
+        "from amala.imaging.workspace import locked_folder\n"
         "with locked_folder(sys.argv[1]) as folder, atomic_path(folder / 'a.npz'):\n"
         "    print(flush=True); input()"
     )

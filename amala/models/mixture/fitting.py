@@ -7,7 +7,7 @@ The simulation step moves each image's chain under its own template. Every few i
 image's component with z integrated out: given z, which suits one template only, it would never change.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -27,8 +27,10 @@ from amala.saem.loop import State, Statistics, iterate
 from amala.saem.schedule import Schedule, Stage
 
 FEWEST_MEMBERS = 2
-N_DRAWS = 8  # of the labels, in the last phase
+N_DRAWS = 6  # of the labels, in the last phase
 DRAWING_SHARE = 0.7  # of its iterations; in the rest, the averages settle
+
+Scoring = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]  # a method of Scorer
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,8 @@ class MixtureProblem:
 
     def simulate(self, parameters: Mixture, stage: Stage) -> Statistics:
         if stage.iteration in self.draws:
-            scores, misfit = score_population(self.population, self.layout, parameters)
+            scorer = Scorer(parameters.components, parameters.weights)
+            scores, misfit = _score_population(self.population, self.layout, scorer.quickly)
             noise = np.random.default_rng([self.seed, stage.iteration]).gumbel(size=scores.shape)
             labels = refill((scores + noise).argmax(axis=1), self.layout, misfit)
             move_images(self.population, labels, parameters)
@@ -137,21 +140,19 @@ def fit_mixture(
             yield progress
 
 
-def score_population(
-    population: Population, layout: Layout, mixture: Mixture
+def _score_population(
+    population: Population, layout: Layout, scoring: Scoring
 ) -> tuple[np.ndarray, np.ndarray]:
-    """log p(component, image) up to a constant for each image, and each image's least misfit.
-
-    It is -inf for the components of other groups.
-    """
-    scorer = Scorer(mixture.components, mixture.weights)
-    found = population.reduce(partial(_score, scorer=scorer, layout=layout), join_arrays)
+    """A score is -inf for the components of other groups."""
+    found = population.reduce(partial(_score, scoring=scoring, layout=layout), join_arrays)
     return found["scores"], found["misfit"]
 
 
 def settle(population: Population, layout: Layout, mixture: Mixture) -> np.ndarray:
     """Put each image in its most probable component, and return the scores."""
-    scores, misfit = score_population(population, layout, mixture)
+    scores, misfit = _score_population(
+        population, layout, Scorer(mixture.components, mixture.weights).carefully
+    )
     move_images(population, refill(scores.argmax(axis=1), layout, misfit), mixture)
     return scores
 
@@ -175,14 +176,14 @@ def refill(labels: np.ndarray, layout: Layout, misfit: np.ndarray) -> np.ndarray
 
 
 def _score(
-    block: Block, state: MixtureState, n_threads: int, *, scorer: Scorer, layout: Layout
+    block: Block, state: MixtureState, n_threads: int, *, scoring: Scoring, layout: Layout
 ) -> tuple[MixtureState, dict[str, np.ndarray]]:
     groups = layout.groups[block.indices]
     scores, misfit = np.where(groups[:, None] == layout.owners, 0, -np.inf), np.zeros(len(groups))
     for group in np.unique(groups):
         rows, among = np.flatnonzero(groups == group), np.flatnonzero(layout.owners == group)
         if len(among) > 1:
-            scores[np.ix_(rows, among)], misfit[rows] = scorer(block.images[rows], among, n_threads)
+            scores[np.ix_(rows, among)], misfit[rows] = scoring(block.images[rows], among, n_threads)
     return state, {"scores": scores, "misfit": misfit}
 
 

@@ -9,7 +9,7 @@ from amala.models.template.coordinates import Coordinates
 from amala.models.template.deformation import SmallDeformation
 
 # The spline has a node for each basis function and one more. A few functions get two each, up to this many.
-FEW_NODES = 12
+FEW_NODES = 9
 N_SQUARINGS = 3
 BATCH_NODES = 1 << 13  # for each thread: so many keep the stages of the flow in its cache
 

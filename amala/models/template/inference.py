@@ -1,7 +1,6 @@
 """What a fitted model says about an image: its most probable deformation, and its likelihood."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -38,12 +37,6 @@ class Matcher:
         if ladder:
             ladder[0] = replace(ladder[0], temperature=START_HEAT * ladder[0].temperature)
         self._rungs = [(rung, template_metric(rung, n_threads)) for rung in [*ladder, parameters]]
-
-    @cached_property
-    def log_volume(self) -> float:
-        """Of a posterior with the template's own curvature, over that of the prior."""
-        parameters, metric = self._rungs[-1]
-        return -0.5 * float((parameters.covariance.log_determinant() + metric.log_determinant())[0])
 
     def __call__(self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0) -> Match:
         """`effort` is the share of the usual steps to take."""

@@ -1,0 +1,89 @@
+"""The `amala` command. Nothing heavy is imported until the arguments have been understood."""
+
+import argparse
+import shlex
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import amala
+from amala._errors import InputError
+from amala.cli import classify, demo, fit, register, sample
+
+COMMANDS = {"fit": fit, "register": register, "sample": sample, "classify": classify, "demo": demo}
+INTERRUPTED = 130
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+        from amala._core.dispatch import INSTRUCTION_SET
+        from amala._core.machine import has_openmp
+        from amala._core.threads import thread_count
+
+        count = thread_count()
+        threads = f"{count} thread{'s' * (count > 1)}" + ("" if has_openmp() else ", built without OpenMP")
+        print(f"amala {amala.__version__} ({INSTRUCTION_SET} kernels, {threads})")
+        parser.exit()
+
+
+def make_parser() -> argparse.ArgumentParser:
+    # Abbreviations would break as soon as a later version added a flag that begins alike.
+    parser = argparse.ArgumentParser(prog="amala", description=amala.__doc__, allow_abbrev=False)
+    parser.add_argument(
+        "--version", action=_Version, nargs=0, help="show the version, instruction set and threads"
+    )
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
+        )
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = make_parser().parse_args(words)
+    arguments.command_line = shlex.join(["amala", *words])
+    try:
+        with _plain_warnings(), _termination_as_interrupt():
+            arguments.run(arguments)
+    except (InputError, OSError) as error:
+        _complain("error", error)
+        return 1
+    except MemoryError:
+        _complain("error", "out of memory; free some, or fit a coarser template with --spacing")
+        return 1
+    except KeyboardInterrupt as interrupt:
+        _complain("stopped", str(interrupt) or "interrupted")
+        return INTERRUPTED
+    return 0
+
+
+def _complain(kind: str, message: object) -> None:
+    print(f"amala: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _complain("warning", message)
+        yield
+
+
+@contextmanager
+def _termination_as_interrupt() -> Iterator[None]:
+    """A batch system ends a job with SIGTERM, which should save the fit as Ctrl-C does."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,76 @@
+"""Learn an atlas from a population of images."""
+
+import time
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+import amala
+from amala.cli import flags
+
+CHECKPOINT = "checkpoint.zip"
+REPORT = "report.html"
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help=flags.INPUT_HELP)
+    flags.add_output_folder(parser)
+    parser.add_argument(
+        "--labels", metavar="DIR", help="label maps to vote into the atlas, paired by file name"
+    )
+    parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
+    parser.add_argument("--components", type=int, default=1, metavar="K", help="fit a mixture of K templates")
+    parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on from the folder's checkpoint, if it has one"
+    )
+    flags.add_run_flags(parser)
+    flags.add_scheduler(parser)
+    flags.add_model_flags(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from amala.estimators.results import FIT_FILES
+    from amala.imaging.workspace import claimed_folder
+
+    goes_on = arguments.resume and Path(arguments.output, CHECKPOINT).exists()
+    with claimed_folder(arguments.output, FIT_FILES, arguments.overwrite or goes_on) as folder:
+        fit_into(folder, arguments)
+
+
+def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
+    from amala.estimators.results import write_fit
+
+    start, checkpoint = time.perf_counter(), folder / CHECKPOINT
+    options = flags.run_options(arguments) | flags.model_options(arguments)
+    if arguments.components == 1:
+        model = amala.Atlas(**options)
+    else:
+        model = amala.AtlasMixture(n_components=arguments.components, **options)
+    if arguments.overwrite and not arguments.resume:
+        checkpoint.unlink(missing_ok=True)
+    try:
+        model.fit(
+            flags.one_or_list(arguments.inputs),
+            labels=arguments.labels,
+            masks=arguments.masks,
+            checkpoint=checkpoint,
+            resume=arguments.resume,
+            client=arguments.scheduler,
+        )
+        write_fit(model, folder)
+        if not arguments.no_report:
+            from amala.report.page import write_page
+
+            write_page(model, folder / REPORT, arguments.command_line, truth)
+    except KeyboardInterrupt:
+        advice = "run the same command with --resume to go on" if checkpoint.exists() else "nothing was kept"
+        raise KeyboardInterrupt(advice) from None
+    checkpoint.unlink(missing_ok=True)
+
+    names = model.subjects_["name"]
+    result = folder if arguments.no_report else folder / REPORT
+    print(f"Fitted {len(names)} images in {time.perf_counter() - start:.1f} s: see {result}")
+    if outliers := names[model.subjects_["outlier"]].tolist():
+        print(f"Outliers ({len(outliers)}): {', '.join(outliers[:10])}{', ...' * (len(outliers) > 10)}")
+    return model

@@ -1,0 +1,43 @@
+"""Match images to an atlas, for their warps, Jacobians and labels."""
+
+from argparse import ArgumentParser, Namespace
+
+from amala.cli import flags
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    flags.add_atlas(parser)
+    parser.add_argument("inputs", nargs="+", metavar="INPUT", help=flags.INPUT_HELP)
+    flags.add_output_folder(parser)
+    parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
+    parser.add_argument("--channel", type=int, metavar="N", help="which to read; by default the atlas's")
+    parser.add_argument(
+        "--draws",
+        type=int,
+        default=0,
+        metavar="N",
+        help="report uncertainty from N posterior draws; 50 will do",
+    )
+    parser.add_argument("--carry", metavar="DIR", help="another image of each subject, to warp along with it")
+    parser.add_argument("--carry-labels", metavar="DIR", help="a label map of each subject, likewise")
+    flags.add_run_flags(parser)
+    flags.add_scheduler(parser)
+
+
+def run(arguments: Namespace) -> None:
+    from amala.estimators import results
+    from amala.estimators.saving import load_kind
+    from amala.imaging.workspace import claimed_folder
+
+    options = flags.run_options(arguments) | flags.model_options(arguments)
+    model = load_kind(arguments.atlas, ("atlas", "mixture"), **options)
+    inputs = flags.one_or_list(arguments.inputs)
+    sources = model._sources(inputs, arguments.masks)
+    cargo = results.find_cargo(sources, inputs, arguments.carry, arguments.carry_labels)
+    with claimed_folder(arguments.output, results.registration_files(sources), arguments.overwrite) as folder:
+        registrations = model.register(
+            inputs, masks=arguments.masks, n_draws=arguments.draws, output=folder, client=arguments.scheduler
+        )
+        results.write_cargo(registrations, cargo, folder)
+        results.write_tables(registrations, folder)
+    print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder}")

@@ -1,0 +1,1 @@
+"""Pictures of a fitted atlas: Matplotlib figures, and one HTML page."""

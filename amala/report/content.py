@@ -1,0 +1,76 @@
+"""What the figures and the page both show of an atlas."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from amala._errors import InputError
+from amala.estimators.atlas import Atlas
+from amala.estimators.mixture import AtlasMixture
+from amala.report.planes import Viewpoint
+
+Model = Atlas | AtlasMixture
+
+
+@dataclass(frozen=True)
+class Trace:
+    title: str
+    values: np.ndarray  # NaN where it does not apply
+    first_sampled: int  # the iteration at which the climbs give way to the sampler
+    first_averaged: int  # the first after burn-in
+
+
+def atlases_of(model: Model) -> list[Atlas]:
+    if not isinstance(model, Model):
+        raise InputError(f"an Atlas or an AtlasMixture is needed, not {type(model).__name__}")
+    model._require_fit()
+    return model._atlases
+
+
+def viewpoint_of(atlas: Atlas) -> Viewpoint:
+    if not isinstance(atlas, Atlas):
+        raise InputError(
+            f"an Atlas is needed, such as one of a mixture's components_, not {type(atlas).__name__}"
+        )
+    return Viewpoint(atlas._model.frame, atlas.template_)
+
+
+def length_unit(model: Model) -> str:
+    frame = atlases_of(model)[0]._model.frame
+    return "mm" if frame.kind == "scan" or not np.allclose(frame.grid.spacing, 1) else "voxels"
+
+
+def traces(model: Model) -> list[Trace]:
+    unit, history = length_unit(model), model.history_
+    is_last = history["phase"] == history["phase"][-1]
+    marks = int(is_last.argmax()), int(history["burn_in"].sum())
+    return [
+        Trace("noise SD", np.sqrt(history["noise_variance"]), *marks),
+        Trace("acceptance", np.where(is_last, history["acceptance"], np.nan), *marks),
+        Trace(f"deformation SD, {unit}", history["deformation_sd"], *marks),
+    ]
+
+
+def along_modes(
+    atlas: Atlas, n_modes: int, deviations: Sequence[float]
+) -> list[tuple[str, list[list[np.ndarray]]]]:
+    """For each mode a caption, and for each number of SDs along it the planes of the deformed template."""
+    viewpoint, modes, unit = viewpoint_of(atlas), atlas.principal_modes(n_modes), length_unit(atlas)
+    return [
+        (
+            f"mode {number + 1}: {modes.variance_ratio[number]:.0%} of the variance, "
+            f"SD {np.sqrt(modes.variance[number]):.2g} {unit}",
+            [viewpoint.cuts(atlas.inverse_transform([deviation * z])[0]) for deviation in deviations],
+        )
+        for number, z in enumerate(modes.coordinates)
+    ]
+
+
+def samples(atlas: Atlas, n_samples: int) -> list[list[np.ndarray]]:
+    """The planes of each, the same at every call."""
+    return list(map(viewpoint_of(atlas).cuts, atlas.sample(n_samples, random_state=0)))
+
+
+def worst_first(table: dict[str, np.ndarray]) -> np.ndarray:
+    return np.lexsort((-table["residual_rms"], ~table["outlier"]))

@@ -1,0 +1,132 @@
+"""The report's figures for notebooks. Each function returns a Matplotlib figure, which pyplot knows of."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from amala._errors import InputError
+from amala.estimators.atlas import Atlas
+from amala.report import content
+from amala.report.content import Model
+from amala.report.planes import Plane
+from amala.samplers.base import check_count
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PANEL_INCHES = 2.2
+_MARK_PLACES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95), (0.5, 0.05))
+_DEVIATIONS = (-2, -1, 0, 1, 2)
+
+
+def plot_template(model: Model) -> "Figure":
+    """The template beside the plain mean, in three planes for a volume. A mixture has a pair a component."""
+    atlases = content.atlases_of(model)
+    viewpoint, images = content.viewpoint_of(atlases[0]), {}
+    for k, atlas in enumerate(atlases):
+        suffix = "" if atlas is model else f" {k}"
+        images |= {f"template{suffix}": atlas.template_, f"plain mean{suffix}": atlas.mean_}
+    return side_by_side(
+        viewpoint.planes, {name: viewpoint.cuts(x) for name, x in images.items()}, viewpoint.grey_range
+    )
+
+
+def plot_variability(atlas: Atlas) -> "Figure":
+    """The root mean square displacement at each place, under the template's outline."""
+    viewpoint, variability = content.viewpoint_of(atlas), atlas.variability_
+    figure, [row] = _panels(1, len(viewpoint.planes), viewpoint.planes, 1.5)
+    cuts = zip(viewpoint.planes, viewpoint.cuts(variability), viewpoint.cuts(atlas.template_), strict=True)
+    for axes, (plane, cut, template) in zip(row, cuts, strict=True):
+        shown = _show(axes, plane, cut, (0, variability.max()), "magma")
+        if (
+            min(template.shape) > 1
+            and template.min() < (level := np.mean(viewpoint.grey_range)) < template.max()
+        ):
+            axes.contour(
+                template, [level], colors="cyan", linewidths=0.6, extent=shown.get_extent(), origin="upper"
+            )
+    figure.colorbar(shown, ax=row, label=content.length_unit(atlas))
+    return figure
+
+
+def plot_modes(atlas: Atlas, n_modes: int = 3) -> "Figure":
+    """The template deformed by up to two SDs along each principal mode. A volume shows the plane that moves most."""
+    viewpoint, modes = content.viewpoint_of(atlas), content.along_modes(atlas, n_modes, _DEVIATIONS)
+    figure, panels = _panels(len(modes), len(_DEVIATIONS), viewpoint.planes)
+    for row, (caption, frames) in zip(panels, modes, strict=True):
+        moving = int(np.argmax([np.square(a - b).mean() for a, b in zip(frames[0], frames[-1], strict=True)]))
+        for axes, deviation, cuts in zip(row, _DEVIATIONS, frames, strict=True):
+            _show(axes, viewpoint.planes[moving], cuts[moving], viewpoint.grey_range)
+            axes.set_title(f"{deviation:+} SD" if deviation else caption.replace(", ", ",\n"), fontsize=9)
+    return figure
+
+
+def plot_samples(atlas: Atlas, n_samples: int = 6) -> "Figure":
+    """Random images from the atlas."""
+    viewpoint = content.viewpoint_of(atlas)
+    drawn = {f"sample {number + 1}": cuts for number, cuts in enumerate(content.samples(atlas, n_samples))}
+    return side_by_side(viewpoint.planes, drawn, viewpoint.grey_range)
+
+
+def plot_subjects(atlas: Atlas, n_subjects: int = 6) -> "Figure":
+    """The worst explained subjects, outliers first, before and after their deformation is undone."""
+    check_count("n_subjects", n_subjects)
+    viewpoint, previews = content.viewpoint_of(atlas), atlas._previews
+    if previews is None:
+        raise InputError("a saved atlas holds no subject's image; plot the subjects right after the fit")
+    worst = content.worst_first(atlas.subjects_)[: min(n_subjects, len(previews.indices))]
+    places = np.searchsorted(previews.indices, worst)
+    plane, before = viewpoint.across(previews.axis, previews.before[places])
+    after = viewpoint.across(previews.axis, previews.after[places])[1]
+    pairs = {name: pair for name, *pair in zip(atlas.subjects_["name"][worst], before, after, strict=True)}
+    figure = side_by_side([plane, plane], pairs, viewpoint.grey_range)
+    figure.axes[0].set_ylabel("before")
+    figure.axes[len(pairs)].set_ylabel("after")
+    return figure
+
+
+def plot_traces(model: Model) -> "Figure":
+    """Noise, acceptance and the size of the deformations, by iteration. The climbs are shaded."""
+    from matplotlib import pyplot
+
+    traces = content.traces(model)
+    figure, row = pyplot.subplots(1, len(traces), figsize=(10, 2.6), sharex=True, layout="constrained")
+    for axes, trace in zip(row, traces, strict=True):
+        axes.plot(np.arange(1, len(trace.values) + 1), trace.values)
+        axes.axvspan(0.5, trace.first_sampled + 0.5, color="0.92")
+        axes.axvline(trace.first_averaged + 0.5, color="0.5", linestyle=":", label="end of burn-in")
+        axes.set(title=trace.title, xlabel="iteration", ylim=(0, None))
+    row[0].legend(frameon=False)
+    return figure
+
+
+def side_by_side(
+    planes: Sequence[Plane], columns: dict[str, Sequence[np.ndarray]], grey_range: tuple[float, float]
+) -> "Figure":
+    """A titled column for each image, and a row for each plane."""
+    figure, panels = _panels(len(planes), len(columns), planes)
+    for column, (title, cuts) in zip(panels.T, columns.items(), strict=True):
+        column[0].set_title(title, fontsize=10, parse_math=False)
+        for axes, plane, cut in zip(column, planes, cuts, strict=True):
+            _show(axes, plane, cut, grey_range)
+    return figure
+
+
+def _panels(
+    n_rows: int, n_columns: int, planes: Sequence[Plane], scale: float = 1.0
+) -> tuple["Figure", np.ndarray]:
+    from matplotlib import pyplot
+
+    ratio = float(np.clip(np.mean([plane.height / plane.width for plane in planes]), 0.4, 1.5))
+    size = (scale * _PANEL_INCHES * n_columns, scale * (_PANEL_INCHES * ratio + 0.3) * n_rows)
+    return pyplot.subplots(n_rows, n_columns, figsize=size, squeeze=False, layout="constrained")
+
+
+def _show(
+    axes: Any, plane: Plane, cut: np.ndarray, limits: tuple[float, float], colours: str = "gray"
+) -> Any:
+    axes.set(xticks=[], yticks=[], facecolor="black")
+    for mark, (x, y) in zip(plane.marks, _MARK_PLACES, strict=False):
+        axes.text(x, y, mark, color="gold", fontsize=8, ha="center", va="center", transform=axes.transAxes)
+    return axes.imshow(cut, colours, vmin=limits[0], vmax=limits[1], extent=(0, plane.width, plane.height, 0))

@@ -1,0 +1,172 @@
+"""The report: one HTML file that needs no network."""
+
+import math
+import os
+import platform
+from collections.abc import Mapping
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from amala.estimators import identity
+from amala.estimators.atlas import Atlas
+from amala.estimators.saving import encode_options
+from amala.imaging.storage import atomic_path
+from amala.report import content, pictures
+from amala.report.content import Model, Trace
+
+# Budgets that keep the file to a few megabytes. A mixture's components share them.
+VOLUME_VOXELS = 3e6
+THUMBNAIL_PIXELS = 2.5e6
+MOST_ROWS = 1000
+N_MODES, N_SAMPLES = 4, 8
+MODE_DEVIATIONS = np.linspace(-2, 2, 9).tolist()
+_CHART_WIDTH, _CHART_HEIGHT = 300, 80
+
+
+def write_report(model: Model, path: str | os.PathLike[str]) -> None:
+    """Write the report on a fitted Atlas or AtlasMixture.
+
+    It shows a plane through each subject, unless the model was loaded from a file, which holds none.
+    """
+    write_page(model, Path(path))
+
+
+def write_page(model: Model, path: Path, command: str = "", truth: np.ndarray | None = None) -> None:
+    atlases = content.atlases_of(model)
+    weights = getattr(model, "weights_", [1.0])
+    loader = jinja2.PackageLoader("amala.report", "assets")
+    page = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined).get_template(
+        "page.html"
+    )
+    text = page.render(
+        is_mixture=model is not atlases[0],
+        shape=" \N{MULTIPLICATION SIGN} ".join(map(str, atlases[0].template_.shape)),
+        unit=content.length_unit(model),
+        verdict=_verdict(model),
+        charts=list(map(_chart, content.traces(model))),
+        parts=[
+            _part(atlas, weight, len(atlases), truth) for atlas, weight in zip(atlases, weights, strict=True)
+        ],
+        table=_table(model),
+        settings=_settings(model, command),
+    )
+    with atomic_path(path) as partial:
+        partial.write_text(text, encoding="utf-8", errors="backslashreplace")
+
+
+def _verdict(model: Model) -> dict[str, Any]:
+    table, fitted = model.subjects_, content.atlases_of(model)[0]._model
+    contrast = fitted.parameters.level.settings.contrast * fitted.frame.intensity_scale
+    return {
+        "problems": model._problems,
+        "n_images": len(table["name"]),
+        "n_outliers": int(table["outlier"].sum()),
+        "n_folded": int(np.count_nonzero(table["folded_fraction"])),
+        "noise_share": math.sqrt(model.noise_variance_) / contrast,
+        "acceptance": model.history_["acceptance"][-1],
+        "displacement": np.median(table["displacement_rms"]),
+    }
+
+
+def _chart(trace: Trace) -> dict[str, Any]:
+    top = max(float(np.nanmax(trace.values)), 1e-30) * 1.1
+    step = _CHART_WIDTH / len(trace.values)
+    points = [
+        f"{(number + 0.5) * step:.1f},{_CHART_HEIGHT * (1 - value / top):.1f}"
+        for number, value in enumerate(trace.values)
+        if np.isfinite(value)
+    ]
+    return {
+        "title": trace.title,
+        "last": trace.values[-1],
+        "top": top,
+        "count": len(trace.values),
+        "points": " ".join(points),
+        "sampled": trace.first_sampled * step,
+        "averaged": trace.first_averaged * step,
+    }
+
+
+def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -> dict[str, Any]:
+    viewpoint, variability = content.viewpoint_of(atlas), atlas.variability_
+    planes, grey = viewpoint.planes, viewpoint.grey_range
+    stride = math.ceil((atlas.template_.size * n_parts / VOLUME_VOXELS) ** (1 / atlas.template_.ndim))
+    side = round((110 if len(planes) > 1 else 260) / n_parts**0.25)
+
+    def volume(title: str, array: np.ndarray, limits: tuple[float, float]) -> dict[str, Any]:
+        return {"title": title, "sheet": pictures.volume_sheet(viewpoint.upright(array), limits, stride)}
+
+    def strips(frames: list[list[np.ndarray]]) -> list:
+        return [pictures.strip(planes, cuts, grey, side) for cuts in frames]
+
+    compared = {"Template": atlas.template_, "Truth": truth, "Plain mean": atlas.mean_}
+    modes = content.along_modes(atlas, N_MODES, MODE_DEVIATIONS)
+    return {
+        "weight": weight,
+        "n_images": len(atlas.subjects_["name"]),
+        "planes": [{**vars(plane), "index": plane.index // stride} for plane in planes],
+        "icon": pictures.data_uri(strips([viewpoint.cuts(atlas.template_)])[0]),
+        "compared": [volume(title, array, grey) for title, array in compared.items() if array is not None],
+        "variability": volume("Variability", variability, (0, float(variability.max()))),
+        "most_variable": variability.max(),
+        "modes": [(caption, pictures.sheet(strips(frames), len(frames))) for caption, frames in modes],
+        "samples": list(map(pictures.data_uri, strips(content.samples(atlas, N_SAMPLES)))),
+    }
+
+
+def _table(model: Model) -> dict[str, Any]:
+    table = model.subjects_
+    shown = content.worst_first(table)[:MOST_ROWS].tolist()
+    tiles, places = _thumbnails(model, set(shown))
+    rows = [
+        {name: column[row] for name, column in table.items()} | {"tile": places.get(row)} for row in shown
+    ]
+    return {"rows": rows, "sheet": pictures.sheet(tiles) if tiles else None}
+
+
+def _thumbnails(model: Model, wanted: set[int]) -> tuple[list, Mapping[int, int]]:
+    """Before and after for each subject, and by row of the table the place of the first."""
+    atlases, tiles, places = content.atlases_of(model), [], {}
+    viewpoint, side = (
+        content.viewpoint_of(atlases[0]),
+        min(int(math.sqrt(THUMBNAIL_PIXELS / len(wanted))), 128),
+    )
+    for atlas in atlases:
+        if (previews := atlas._previews) is None:
+            continue
+        plane, before = viewpoint.across(previews.axis, previews.before)
+        after = viewpoint.across(previews.axis, previews.after)[1]
+        rows = previews.indices if atlas is model else atlas.subjects_["index"][previews.indices]
+        for row, *pair in zip(rows.tolist(), before, after, strict=True):
+            if row in wanted:
+                places[row] = len(tiles)
+                tiles += [pictures.strip([plane], [cut], viewpoint.grey_range, side) for cut in pair]
+    return tiles, places
+
+
+def _settings(model: Model, command: str) -> dict[str, dict[str, Any]]:
+    atlas = content.atlases_of(model)[0]
+    fitted, history = atlas._model, model.history_
+    settings, unit = fitted.parameters.level.settings, content.length_unit(model)
+    options = encode_options(model.get_params(deep=False)) | {"random_state": atlas._seed}
+    libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "nibabel", "pillow")}
+    return {
+        "Options": ({"command": command} if command else {})
+        | {name: value for name, value in options.items() if value is not None},
+        "Found from the images": {
+            "voxel": f"{', '.join(f'{side:.4g}' for side in fitted.frame.grid.spacing)} {unit}",
+            "aligned beforehand": "no" if fitted.frame.aligner is None else "yes",
+            "grey scale": "each image's own" if fitted.frame.normalized else "shared",
+            "shading removed": "yes" if settings.bias_correction else "no",
+            "control points": ", ".join(map(str, settings.control_points)),
+            "coordinates": fitted.parameters.level.dim,
+            "prior SD of the displacement": f"{settings.deformation_sd * fitted.unit:.3g} {unit}",
+            "temperature": f"{atlas.temperature_:.3g}",
+            "iterations": ", ".join(map(str, np.bincount(history["phase"]))),
+        },
+        "Versions": {"build": identity.build(), "Python": platform.python_version(), **libraries},
+    }
