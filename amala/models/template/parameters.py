@@ -70,7 +70,7 @@ class Parameters:
 
     @classmethod
     def at_prior(cls, level: Level) -> "Parameters":
-        alpha = np.zeros_like(level.photometry.prior_precision)
+        alpha = np.zeros(level.photometry.shape, np.float32)
         return cls(
             level=level,
             alpha=alpha,
@@ -114,8 +114,9 @@ def maximize(
     alpha, raster, explained = level.photometry.solve(
         statistics["projection"],
         statistics["gram"],
-        previous.tempered_variance,
+        previous.noise_variance,
         previous.alpha,
+        temperature=previous.temperature,
         coverage=n_observed / level.n_voxels,
         n_steps=n_solver_steps,
         n_threads=n_threads,

@@ -6,7 +6,8 @@ from amala._core.dispatch import voxels
 from amala.models.template.basis import axis_basis, kernel_variances, octaves, outer
 from amala.models.template.settings import Settings
 
-SLOPE = 2.0  # a kernel's share of the prior variance grows as this power of its width
+WIDE = 4.0  # a kernel's share of the prior variance grows as its squared width, up to so many times the least
+LEAST_DETAIL = 0.05
 
 
 class Photometry:
@@ -24,12 +25,15 @@ class Photometry:
 
         # Kernels of every width, the wide ones stronger, as in the spectrum of an image with edges.
         widths = octaves(settings.template_width, settings.extent.max() / 4)
-        shares = widths**SLOPE / np.sum(widths**SLOPE)
-        variance = sum(
-            share * kernel_variances(bases, width / voxel)
+        shares = np.minimum(widths / widths[0], WIDE) ** 2
+        shares /= shares.sum()
+        variances = [
+            settings.contrast**2 * share * kernel_variances(bases, width / voxel)
             for share, width in zip(shares, widths, strict=True)
-        )
-        self.prior_precision = (1 / np.maximum(settings.contrast**2 * variance, 1e-20)).astype(np.float32)
+        ]
+        self.shape = shape
+        self._finest = np.maximum(variances[0], 1e-20).astype(np.float32)
+        self._wider = sum(variances[1:], np.zeros(shape)).astype(np.float32)
         # The spectrum of W'W for voxels that fall evenly between the nodes, for one image.
         self._data_spectrum = outer(
             [basis.size * (2 + np.cos(basis.frequencies / refinement)) / 3 for basis in bases]
@@ -43,6 +47,14 @@ class Photometry:
         inverse = voxels.Separable([np.linalg.pinv(matrix.astype(float)) for matrix in self._expand.matrices])
         return inverse(raster - self.mean_level, n_threads)
 
+    def prior_variance(self, temperature: float) -> np.ndarray:
+        """The diagonal of Sigma_p.
+
+        Deformations can line white noise up into a texture of the template. So the narrowest kernel counts
+        in full only where the temperature, which grows as the residuals are less white, keeps them from it.
+        """
+        return self._wider + np.float32(max((1 - 1 / max(temperature, 1)) ** 2, LEAST_DETAIL)) * self._finest
+
     def solve(
         self,
         projection: np.ndarray,
@@ -50,6 +62,7 @@ class Photometry:
         variance: float,
         alpha: np.ndarray,
         *,
+        temperature: float,
         coverage: float,
         n_steps: int,
         n_threads: int = 1,
@@ -59,7 +72,7 @@ class Photometry:
         `coverage` is about the number of images behind the statistics p and G. Returns alpha, its raster I,
         and 2 I'p - I'GI, the part of the images' sum of squares that I explains.
         """
-        ridge = np.float32(variance) * self.prior_precision
+        ridge = np.float32(variance) / self.prior_variance(temperature)
         preconditioner = 1 / (np.float32(coverage) * self._data_spectrum + ridge)
         alpha, raster = alpha.copy(), self.raster(alpha, n_threads)
         unexplained = projection - voxels.gram_product(gram, raster, n_threads)
