@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import nibabel
 import numpy as np
 from scipy import ndimage
 
@@ -53,3 +54,20 @@ def simulate(n=12, shape=(32, 36), noise=0.05, size=1.0, seed=0):
 
     images = warp(template, 3) + noise * rng.standard_normal((n, *shape))
     return Simulated(images.astype(np.float32), warp(labels, 0), template, modes, displacements)
+
+
+def two_kinds(n=10, seed=0):
+    """The phantom and its negative inside the same outline, and which each image is."""
+    first, second = (simulate(n, (20, 20), size=0.6, seed=seed + offset) for offset in (0, 100))
+    images = np.concatenate([first.images, np.where(second.labels > 0, 1.7 - second.images, second.images)])
+    return images.astype(np.float32), np.repeat([0, 1], n)
+
+
+def save_scans(folder, arrays, affine=None, names=None):
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = [folder / name for name in names or (f"s{number}.nii.gz" for number in range(len(arrays)))]
+    for path, array in zip(paths, arrays, strict=True):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        dtype = np.float32 if array.dtype.kind == "f" else np.int16
+        nibabel.save(nibabel.Nifti1Image(array.astype(dtype), np.eye(4) if affine is None else affine), path)
+    return paths

@@ -25,7 +25,7 @@ from amala.estimators.training import training_sources
 from amala.imaging.export import nifti_affine
 from amala.imaging.sources import Source
 from amala.models.template.fitting import Progress, fit_template
-from amala.models.template.inference import log_evidence
+from amala.models.template.inference import log_evidence, without_folds
 from amala.models.template.settings import Settings
 from amala.models.template.simulation import BlockState
 from amala.models.template.variation import draw_coordinates, local_variance
@@ -282,7 +282,10 @@ class Atlas(AtlasOptions):
 
 
 def _coordinates(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:
-    return fitted.matcher(block.images, n_threads).z * fitted.unit
+    return (
+        without_folds(fitted.parameters.level, fitted.matcher(block.images, n_threads).z, n_threads)
+        * fitted.unit
+    )
 
 
 def _log_likelihood(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:

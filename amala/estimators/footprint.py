@@ -85,7 +85,7 @@ def check_headers(
 def must_stream(options: AtlasOptions, frame: Frame, n_images: int, available: float) -> bool:
     """Now that the template's grid is known. `available` is the room there was before the pilot was read."""
     grid = frame.grid
-    dim = grid.ndim * int(np.prod(settings_for(options, frame, 0, 1).control_points))
+    dim = grid.ndim * int(np.prod(settings_for(options, frame, 0, 1, 1).control_points))
     return _require_room(options, n_images, np.array(grid.shape), grid.spacing, dim, available) > available
 
 

@@ -20,6 +20,7 @@ from amala.estimators.registration import Matched, Registration
 from amala.imaging.failures import describe
 from amala.imaging.frame import Frame
 from amala.imaging.sources import Source, check_sources, collect_sources
+from amala.models.template.inference import without_folds
 from amala.models.template.uncertainty import draw_posterior
 from amala.samplers.base import check_count
 from amala.samplers.seeds import seed_from
@@ -94,7 +95,15 @@ def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, request
         draws = draw_posterior(
             fitted.parameters, match, request.n_draws, request.seed, block.indices, n_threads
         )
-    rows = list(map(Matched, block.subjects, match.z, match.misfit, draws))
+    rows = list(
+        map(
+            Matched,
+            block.subjects,
+            without_folds(fitted.parameters.level, match.z, n_threads),
+            match.misfit,
+            draws,
+        )
+    )
     if (folder := request.folder) is None:
         return rows
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 from amala.estimators.fitted import FittedTemplate
 from amala.models.template.fitting import TRACES
 from amala.models.template.plan import Phase
-from amala.saem.convergence import is_drifting
+from amala.saem.convergence import FEWEST_POINTS, is_drifting
 
 Step = TypeVar("Step")
 
@@ -62,6 +62,10 @@ def find_problems(traces: dict[str, np.ndarray], fitted: FittedTemplate) -> list
         "noise level": (np.sqrt(last["noise_variance"]), 0.5 * contrast, NOISE_DRIFT),
         "size of the deformations": (last["deformation_sd"], 0.5 * fitted.unit, DEFORMATION_DRIFT),
     }
+    if len(last["phase"]) < FEWEST_POINTS:
+        problems.append(
+            "There were too few iterations to tell whether the estimates settled. Leave n_iter (--n-iter) at its default."
+        )
     for name, (trace, floor, tolerance) in watched.items():
         if is_drifting(trace, tolerance=tolerance, scale=max(trace[-1], floor)):
             problems.append(

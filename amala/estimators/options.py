@@ -75,7 +75,9 @@ def check_options(options: AtlasOptions) -> None:
     get_sampler(options.sampler)
 
 
-def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contrast: float) -> Settings:
+def settings_for(
+    options: AtlasOptions, frame: Frame, mean_level: float, contrast: float, spread: float
+) -> Settings:
     grid, counts = frame.grid, options.control_points
     if np.shape(counts) not in ((), (grid.ndim,)):  # type: ignore[arg-type]
         raise InputError(
@@ -86,6 +88,7 @@ def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contras
         grid.spacing,
         mean_level,
         contrast,
+        spread,
         control_points=counts,
         control_spacing=options.control_spacing,
         deformation_sd=options.deformation_sd,

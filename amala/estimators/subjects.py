@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from amala._core.fields import jacobian_determinant
 from amala._core.resample import resample
 from amala.estimators.blocks import ImageBlock, map_images
 from amala.estimators.fitted import FittedTemplate
 from amala.estimators.training import Training
 from amala.imaging.labels import LabelAtlas
+from amala.models.template.inference import folded_fractions
 from amala.models.template.outliers import are_outliers
 from amala.models.template.population import join_arrays
 from amala.models.template.simulation import BlockState, mean_squared_residuals
@@ -89,20 +89,13 @@ def _measure(
     rows, own = select(state)
     parameters, level, z = fitted.parameters, fitted.parameters.level, own.mean_z[rows]
     view = own.viewing(block, level, n_threads)
-    folded = np.empty(len(z))
-
-    def count_folds(batch: slice) -> None:
-        fields = level.deformation_in_voxels.displacement(z[batch])
-        folded[batch] = [np.count_nonzero(jacobian_determinant(u) <= 0) / level.n_voxels for u in fields]
-
-    level.for_batches(count_folds, len(z), n_threads)
     affines = [block.subjects[row].placement.subject_to_template for row in rows]
     return state, {
         "index": block.indices.start + rows,
         "weight": own.weights[rows],
         "misfit": mean_squared_residuals(parameters, view, own.mean_z, n_threads)[rows],
         "displacement_rms": np.linalg.norm(z, axis=1) * fitted.unit,
-        "folded_fraction": folded,
+        "folded_fraction": folded_fractions(level, z, n_threads),
         "acceptance": own.acceptance[rows],
         "size_ratio": np.array([1 / abs(np.linalg.det(affine)) for affine in affines]),
         "scores": z @ scoring,

@@ -63,8 +63,8 @@ def prepare(
             recipes = make_recipes(sources, frame, {i: (None, at) for i, at in enumerate(known.placements)})
         stream = must_stream(options, frame, len(sources), available)
         with open_population(recipes, options.n_jobs, cluster, stream=stream) as population:
-            mean, mean_level, contrast = moments(population)
-            settings = known.settings if known else settings_for(options, frame, mean_level, contrast)
+            mean, *greys = moments(population)
+            settings = known.settings if known else settings_for(options, frame, *greys)
             yield Training(sources, frame, population, settings, mean, n_threads)
 
 
@@ -90,14 +90,16 @@ def _frame_and_recipes(
     return frame, make_recipes(sources, frame, at_hand)
 
 
-def moments(population: Population) -> tuple[np.ndarray, float, float]:
-    """The plain mean, and the mean and SD of all grey levels."""
+def moments(population: Population) -> tuple[np.ndarray, float, float, float]:
+    """The plain mean, the mean and SD of all grey levels, and their SD about the plain mean."""
     sums = population.reduce(_sum_images, add_arrays)
     n_observed = max(sums["count"].sum(dtype=float), 1.0)
     level = sums["total"].sum(dtype=float) / n_observed
     contrast = np.sqrt(max(sums["squares"] / n_observed - level**2, 0))
     mean = np.where(sums["count"] > 0, sums["total"] / np.maximum(sums["count"], 1), np.float32(level))
-    return mean, float(level), float(contrast)
+    unexplained = max(sums["squares"] - (mean * sums["total"]).sum(dtype=float), 0)
+    freedom = n_observed - np.count_nonzero(sums["count"])
+    return mean, float(level), float(contrast), float(np.sqrt(unexplained / freedom) if freedom else contrast)
 
 
 def _sum_images(block: ImageBlock, state: Any, n_threads: int) -> tuple[Any, dict[str, np.ndarray]]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-_MIN_POINTS = 5
+FEWEST_POINTS = 5
 _STANDARD_ERRORS = 3.0
 _MAX_CORRELATION = 0.9
 
@@ -19,10 +19,10 @@ def is_drifting(
     non-finite drifts, and one of fewer than five points does not.
     """
     values = np.asarray(trace, dtype=float)
-    tail = values[-max(_MIN_POINTS, round(fraction * len(values))) :]
+    tail = values[-max(FEWEST_POINTS, round(fraction * len(values))) :]
     if not np.isfinite(tail).all():
         return True
-    if len(tail) < _MIN_POINTS:
+    if len(tail) < FEWEST_POINTS:
         return False
     time = np.linspace(-0.5, 0.5, len(tail))
     change = np.sum(time * (tail - tail.mean())) / np.sum(time**2)

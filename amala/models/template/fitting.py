@@ -11,6 +11,7 @@ from amala.models.template.outliers import are_outliers
 from amala.models.template.parameters import Parameters, maximize
 from amala.models.template.plan import Phase
 from amala.models.template.population import Population, add_arrays, join_arrays
+from amala.models.template.shading import with_shading
 from amala.models.template.temperature import temperature_from
 from amala.saem.loop import State, Statistics, iterate
 from amala.saem.schedule import Stage
@@ -101,11 +102,9 @@ def enter(
         task = partial(simulation.measure_misfit, parameters=previous)
         found = population.reduce(task, join_arrays)
         left_out = found["index"][are_outliers(found["misfit"])]
-        parameters = (
-            previous
-            if previous.level.shrink == phase.level.shrink
-            else previous.refined(phase.level, n_threads)
-        )
+        if previous.level.settings.bias_correction:
+            previous = _with_mean_shading(population, previous, left_out)
+        parameters = previous.refined(phase.level, n_threads)
     task = partial(simulation.enter_phase, seed=seed, left_out=left_out)
     statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     if previous is None:
@@ -115,6 +114,14 @@ def enter(
         )
         statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     return State.start(update(statistics, parameters, phase, 0, n_threads), statistics)
+
+
+def _with_mean_shading(population: Population, parameters: Parameters, left_out: np.ndarray) -> Parameters:
+    """Images are shaded to match the template, so nothing else would correct the template's own shading."""
+    total = population.reduce(partial(simulation.sum_shading, left_out=left_out), add_arrays)
+    return replace(
+        parameters, raster=with_shading(parameters.level, parameters.raster, total["sums"] / total["count"])
+    )
 
 
 def trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:

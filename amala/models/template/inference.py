@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from amala._core.fields import jacobian_determinant
 from amala.models.template.curvature import gauss_newton_metric
-from amala.models.template.level import level_of
+from amala.models.template.level import Level, level_of
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import START_HEAT, coarse_shrinks
 from amala.models.template.posterior import posterior, squared_residuals
@@ -16,6 +17,7 @@ from amala.samplers.metric import Metric
 
 COARSE_STEPS = 14
 FINE_STEPS = 15
+EARLIER = 0.95
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,26 @@ class Matcher:
         n_observed = np.isfinite(seen).reshape(len(z), -1).sum(axis=1)
         misfit = squared_residuals(parameters, seen, z, n_threads) / np.maximum(n_observed, 1)
         return Match(z, seen, n_observed, misfit, log_density)
+
+
+def folded_fractions(level: Level, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+    """The share of voxels at which each deformation turns space inside out."""
+    folded = np.empty(len(z))
+
+    def count(batch: slice) -> None:
+        fields = level.deformation_in_voxels.displacement(z[batch])
+        folded[batch] = [np.count_nonzero(jacobian_determinant(u) <= 0) / level.n_voxels for u in fields]
+
+    level.for_batches(count, len(z), n_threads)
+    return folded
+
+
+def without_folds(level: Level, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+    """An extreme flow can fold on the mesh that it is computed on. It is then stopped a little earlier."""
+    z, suspects = z.copy(), np.arange(len(z) if level.settings.deformation == "diffeomorphic" else 0)
+    while len(suspects := suspects[folded_fractions(level, z[suspects], n_threads) > 0]):
+        z[suspects] *= EARLIER
+    return z
 
 
 def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:

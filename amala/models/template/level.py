@@ -115,10 +115,10 @@ class Level:
 
     def raster_from(self, other: "Level", raster: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """Another level's raster, interpolated or averaged at this one's nodes."""
-        matrices = list(map(tent_weights, self._nodes(), other._nodes()))
+        matrices = list(map(tent_weights, self.nodes(), other.nodes()))
         return voxels.Separable(matrices)(raster, n_threads)
 
-    def _nodes(self) -> list[np.ndarray]:
+    def nodes(self) -> list[np.ndarray]:
         along = zip(self.points, self.step, self.photometry.raster_shape, strict=True)
         return [at[0] + step * (np.arange(size) / self.refinement - MARGIN) for at, step, size in along]
 

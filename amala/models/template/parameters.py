@@ -8,12 +8,14 @@ import numpy as np
 
 from amala._core.dispatch import voxels
 from amala.models.template.level import Level
+from amala.models.template.settings import Settings
 from amala.saem.loop import Statistics
 from amala.samplers.blocks import BlockMatrix
 
 NOISE_WEIGHT = 3.0  # a_p, the least that the paper's prior allows
 NOISE_CENTRE = 0.1  # sigma_0 over the images' contrast
 LEAST_NOISE = 0.002  # sigma over the contrast; below it float32 statistics no longer resolve sigma
+MOST_NOISE = 2.0  # sigma over the spread
 
 
 @dataclass(frozen=True)
@@ -75,14 +77,14 @@ class Parameters:
             level=level,
             alpha=alpha,
             raster=level.photometry.raster(alpha),
-            noise_variance=level.settings.contrast**2,
+            noise_variance=_bounded(level.settings.contrast**2, level.settings),
             covariance=prior_covariance(level),
             temperature=level.settings.temperature or 1.0,
             mean_z=np.zeros(level.dim),
         )
 
     def refined(self, level: Level, n_threads: int = 1) -> "Parameters":
-        """The same template on a finer level, with Gamma at its prior."""
+        """The same template on this level or a finer one, with Gamma at its prior."""
         alpha = level.photometry.project(level.raster_from(self.level, self.raster, n_threads), n_threads)
         return replace(
             self,
@@ -98,6 +100,11 @@ def prior_covariance(level: Level) -> BlockMatrix:
     """Sigma_g."""
     variance = level.prior_variance
     return BlockMatrix(np.diag(variance[: level.n_dense])[None], variance[None, level.n_dense :].copy())
+
+
+def _bounded(variance: float, settings: Settings) -> float:
+    """What all images agree on is not noise, however rough it is."""
+    return max(min(variance, (MOST_NOISE * settings.spread) ** 2), (LEAST_NOISE * settings.contrast) ** 2)
 
 
 def maximize(
@@ -135,7 +142,7 @@ def maximize(
         previous,
         alpha=alpha,
         raster=raster,
-        noise_variance=max(variance, (LEAST_NOISE * settings.contrast) ** 2),
+        noise_variance=_bounded(variance, settings),
         covariance=covariance,
         mean_z=statistics["z_sum"] / max(n_images, 1.0),
     )

@@ -8,6 +8,7 @@ from amala.models.template.settings import Settings
 
 WIDE = 4.0  # a kernel's share of the prior variance grows as its squared width, up to so many times the least
 LEAST_DETAIL = 0.05
+WHITE = 1e-3  # a share for single voxels, so that images which agree are followed exactly
 
 
 class Photometry:
@@ -32,8 +33,9 @@ class Photometry:
             for share, width in zip(shares, widths, strict=True)
         ]
         self.shape = shape
-        self._finest = np.maximum(variances[0], 1e-20).astype(np.float32)
-        self._wider = sum(variances[1:], np.zeros(shape)).astype(np.float32)
+        self._finest = variances[0].astype(np.float32)
+        white = np.full(shape, WHITE * settings.contrast**2 / np.prod(shape))
+        self._wider = sum(variances[1:], white).astype(np.float32)
         # The spectrum of W'W for voxels that fall evenly between the nodes, for one image.
         self._data_spectrum = outer(
             [basis.size * (2 + np.cos(basis.frequencies / refinement)) / 3 for basis in bases]

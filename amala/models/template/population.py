@@ -9,6 +9,7 @@ import numpy as np
 Result = TypeVar("Result")
 
 FAN_IN = 4
+BLOCK_VOXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 8, 256
 
 
 class Block(Protocol):
@@ -35,7 +36,7 @@ class Population(Protocol):
 
 def split_into_blocks(n_images: int, n_voxels: int) -> list[range]:
     """The blocks follow from the data alone, never from the machine, because they fix the order of sums."""
-    n_blocks = -(-n_images // int(np.clip(2**22 // n_voxels, 8, 256)))
+    n_blocks = -(-n_images // int(np.clip(BLOCK_VOXELS // n_voxels, FEWEST_IMAGES, MOST_IMAGES)))
     return [range(n_images * i // n_blocks, n_images * (i + 1) // n_blocks) for i in range(n_blocks)]
 
 

@@ -31,6 +31,7 @@ class Settings:
     template_width: float  # of the narrowest kernel in the prior on the template
     mean_level: float
     contrast: float  # SD of the grey levels
+    spread: float  # SD of the images about their plain mean
     temperature: float | None  # None: from the residuals
     deformation: DeformationKind
     bias_correction: bool
@@ -68,6 +69,7 @@ def choose_settings(
     voxel: np.ndarray,
     mean_level: float,
     contrast: float,
+    spread: float | None = None,
     *,
     control_points: int | tuple[int, ...] | None = None,
     control_spacing: float | None = None,
@@ -97,6 +99,7 @@ def choose_settings(
         template_width=TEMPLATE_WIDTH if template_width is None else float(template_width / unit),
         mean_level=float(mean_level),
         contrast=max(float(contrast), 1e-3),
+        spread=float(contrast if spread is None else spread),
         temperature=None if temperature is None else float(temperature),
         deformation=deformation,
         bias_correction=bool(bias_correction),

@@ -1,27 +1,40 @@
 """Smooth differences in brightness and contrast between an image and the template, such as a coil's bias."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 
 from amala._core.dispatch import voxels
 from amala.models.template.level import Level
+from amala.models.template.settings import Settings
 
-WIDTH = 6.0  # of a window, in voxels
+WIDTH = 4.5  # of a window, in voxels
+BLEND = 0.6  # of that, between the knots
 RIDGE = 0.1  # a variance, over that of the grey levels
+
+
+def _knots(settings: Settings) -> list[np.ndarray]:
+    sizes = zip(settings.shape, settings.extent, strict=True)
+    return [np.linspace(0, size - 1, int(np.ceil(length / WIDTH)) + 1) for size, length in sizes]
+
+
+def _averaging(
+    settings: Settings, points: Sequence[np.ndarray], centres: Sequence[np.ndarray], width: float
+) -> voxels.Separable:
+    """At the points, the Gaussian means of values at the centres."""
+    along = zip(points, centres, settings.voxel, strict=True)
+    kernels = [voxels.gaussian_kernel(np.clip(at, of[0], of[-1]), of, width / side) for at, of, side in along]
+    return voxels.Separable([kernel / kernel.sum(axis=1, keepdims=True) for kernel in kernels])
 
 
 @lru_cache(maxsize=6)
 def _windows(level: Level) -> tuple[voxels.Separable, voxels.Separable]:
     """Weighted means around the knots, and interpolation from the knots back to the voxels."""
-    means, blends = [], []
-    for points, size, side in zip(level.points, level.settings.shape, level.settings.voxel, strict=True):
-        knots = np.linspace(0, size - 1, int(np.ceil(size * side / WIDTH)) + 1)
-        window = voxels.gaussian_kernel(knots, points, WIDTH / side)
-        blend = voxels.gaussian_kernel(points, knots, 0.6 * WIDTH / side)
-        means.append(window / window.sum(axis=1, keepdims=True))
-        blends.append(blend / blend.sum(axis=1, keepdims=True))
-    return voxels.Separable(means), voxels.Separable(blends)
+    settings, knots = level.settings, _knots(level.settings)
+    return _averaging(settings, knots, level.points, WIDTH), _averaging(
+        settings, level.points, knots, BLEND * WIDTH
+    )
 
 
 def estimate_shading(
@@ -46,6 +59,17 @@ def estimate_shading(
 
     level.for_batches(regress, len(z), n_threads)
     return shading
+
+
+def shading_sums(shading: np.ndarray) -> np.ndarray:
+    """Over the images, of the slope and intercept that take the template to each."""
+    return np.array([(1 / shading[:, 0]).sum(axis=0), -(shading[:, 1] / shading[:, 0]).sum(axis=0)])
+
+
+def with_shading(level: Level, raster: np.ndarray, slope_and_intercept: np.ndarray) -> np.ndarray:
+    blend = _averaging(level.settings, level.nodes(), _knots(level.settings), BLEND * WIDTH)
+    slope, intercept = blend(slope_and_intercept)
+    return np.asarray(slope * raster + intercept)
 
 
 def remove_shading(

@@ -11,7 +11,7 @@ from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.population import Block
 from amala.models.template.posterior import posterior, squared_residuals
-from amala.models.template.shading import estimate_shading, remove_shading
+from amala.models.template.shading import estimate_shading, remove_shading, shading_sums
 from amala.models.template.statistics import image_sums, sufficient_statistics
 from amala.models.template.temperature import residual_sums
 from amala.saem.loop import Statistics
@@ -173,6 +173,14 @@ def measure_misfit(
     view = state.viewing(block, parameters.level, n_threads)
     misfit = mean_squared_residuals(parameters, view, state.chains.position, n_threads)
     return state, {"index": np.asarray(block.indices), "misfit": misfit}
+
+
+def sum_shading(
+    block: Block, state: BlockState, n_threads: int, *, left_out: np.ndarray
+) -> tuple[BlockState, Statistics]:
+    assert state.shading is not None
+    kept = state.shading[~np.isin(block.indices, left_out)]
+    return state, {"count": np.asarray(len(kept)), "sums": shading_sums(kept)}
 
 
 def mean_squared_residuals(parameters: Parameters, view: View, z: np.ndarray, n_threads: int) -> np.ndarray:

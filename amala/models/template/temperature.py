@@ -11,7 +11,7 @@ from amala._core.dispatch import voxels
 from amala.models.template.parameters import Parameters
 
 # The part due to correlation grows with the misfit that a higher temperature causes. In full it runs away.
-POWER = 1 / 3
+POWER = 0.25
 MOST = 10
 
 

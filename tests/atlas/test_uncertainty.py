@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+import amala
+
+
+@pytest.fixture(scope="module")
+def drawn(population):
+    atlas = amala.Atlas(random_state=0, control_points=4, temperature=1, n_iter=16)
+    atlas.fit(population.images, labels=population.labels)
+    rng = np.random.default_rng(0)
+    z = rng.multivariate_normal(np.zeros(len(atlas.covariance_)), atlas.covariance_, 150)
+    images = atlas.inverse_transform(z)
+    images += np.sqrt(atlas.noise_variance_) * rng.standard_normal(images.shape)
+    return atlas, [atlas._fitted.mapping(one) for one in z], atlas.register(images, n_draws=40)
+
+
+def test_ninety_percent_intervals_cover_nine_in_ten(drawn):
+    atlas, truths, registrations = drawn
+    covered = []
+    for truth, registration in zip(truths, registrations, strict=True):
+        low, high = registration.volume_intervals()[2]
+        covered.append(low <= np.count_nonzero(atlas._fitted.labels.carry(truth) == 2) <= high)
+    assert 0.84 <= np.mean(covered) <= 0.98  # ties between whole voxels count as covered
+
+
+def test_the_displacement_sd_is_the_size_of_the_error(drawn):
+    _, truths, registrations = drawn
+    ratios = [
+        np.square(one.inverse_warp - np.moveaxis(truth.inverse_warp(), 0, -1)).sum(axis=-1)
+        / one.displacement_sd**2
+        for truth, one in zip(truths[:50], registrations, strict=False)
+    ]
+    assert 0.8 < np.mean(ratios) < 1.4
+
+
+def test_label_probabilities_add_up_and_are_unsure_at_edges_only(drawn):
+    registration = drawn[2][0]
+    probabilities = registration.label_probabilities
+    assert list(probabilities) == [0, 2, 1000]
+    np.testing.assert_allclose(sum(probabilities.values()), 1, atol=1e-5)
+    assert np.mean((probabilities[2] > 0.5) == (registration.labels == 2)) > 0.98
+    assert 0.02 < np.mean(np.abs(probabilities[2] - 0.5) < 0.4) < 0.25
+
+
+def test_uncertainty_must_be_asked_for(atlas, population):
+    with pytest.raises(amala.InputError, match="n_draws=50"):
+        atlas.register(population.images[:1])[0].volume_intervals()
+    with pytest.raises(amala.InputError, match="n_draws must be"):
+        atlas.register(population.images[:1], n_draws=3)
