@@ -126,7 +126,7 @@ class TunedAnts(Ants):
 
 
 class Elastix(TunedAnts):
-    """elastix's default affine and B-spline maps. It builds no template, so rounds of averaging do."""
+    """elastix's affine and B-spline maps, at two resolutions. Rounds of averaging build the template."""
 
     def __init__(self, n_threads: int) -> None:
         import itk
@@ -134,7 +134,7 @@ class Elastix(TunedAnts):
         super().__init__(n_threads)
         self.itk, self.n_threads, self.maps = itk, n_threads, itk.ParameterObject.New()
         for kind in ("affine", "bspline"):
-            self.maps.AddParameterMap(self.maps.GetDefaultParameterMap(kind, 3, 8.0))
+            self.maps.AddParameterMap(self.maps.GetDefaultParameterMap(kind, 2, 8.0))
         self.maps.SetParameter("FinalBSplineInterpolationOrder", "1")
 
     def fit(self, images: Sequence[Path], labels: Sequence[Path]) -> None:

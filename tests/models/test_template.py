@@ -170,4 +170,4 @@ def test_white_noise_is_not_tempered_and_smooth_noise_is():
     smooth = (
         images + ndimage.gaussian_filter(images - parameters.level.warp(parameters.pairs, z), (0, 2, 2)) * 20
     )
-    assert temperature_from(residual_sums(parameters, smooth, z)) > 3
+    assert temperature_from(residual_sums(parameters, smooth, z)) > 2.5

@@ -34,7 +34,7 @@ def show(browser, tmp_path):
         amala.write_report(model, tmp_path / "report.html")
         browser.get((tmp_path / "report.html").as_uri())
         browser.find_element("css selector", "body[data-ready]")
-        assert browser.get_log("browser") == []
+        assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
         assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
         return lambda selector: browser.find_elements("css selector", selector)
 

@@ -17,6 +17,8 @@ from amala.saem.loop import State, Statistics, iterate
 from amala.saem.schedule import Stage
 
 TRACES = ("phase", "burn_in", "noise_variance", "temperature", "acceptance", "deformation_sd", "restarts")
+# Of conjugate gradients for the template. They start from the last one, which is far off on a new level.
+SOLVER_STEPS, FIRST_SOLVER_STEPS, CHEAP_VOXELS = 4, 30, 1 << 14
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,10 @@ def update(
         temperature = given or temperature_from(statistics["residuals"])
         parameters = replace(parameters, temperature=temperature * phase.heat_at(iteration))
     learn_covariance = iteration > phase.n_held
-    return maximize(statistics, parameters, learn_covariance=learn_covariance, n_threads=n_threads)
+    n_steps = FIRST_SOLVER_STEPS if iteration == 0 and level.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
+    return maximize(
+        statistics, parameters, learn_covariance=learn_covariance, n_solver_steps=n_steps, n_threads=n_threads
+    )
 
 
 def fit_template(

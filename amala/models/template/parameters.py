@@ -112,7 +112,7 @@ def maximize(
     previous: Parameters,
     *,
     learn_covariance: bool = True,
-    n_solver_steps: int = 4,
+    n_solver_steps: int,
     n_threads: int = 1,
 ) -> Parameters:
     """The maximum a posteriori. alpha and sigma^2 depend on each other, and are updated in turn."""
@@ -121,7 +121,7 @@ def maximize(
     alpha, raster, explained = level.photometry.solve(
         statistics["projection"],
         statistics["gram"],
-        previous.noise_variance,
+        min(previous.noise_variance, (MOST_NOISE * settings.spread) ** 2 + 1e-8 * settings.contrast**2),
         previous.alpha,
         temperature=previous.temperature,
         coverage=n_observed / level.n_voxels,

@@ -8,7 +8,7 @@ from amala.models.template.settings import Settings
 
 WIDE = 4.0  # a kernel's share of the prior variance grows as its squared width, up to so many times the least
 LEAST_DETAIL = 0.05
-WHITE = 1e-3  # a share for single voxels, so that images which agree are followed exactly
+WHITE = 1e-5  # a share for single voxels, so that images which agree are followed exactly
 
 
 class Photometry:
