@@ -1,7 +1,34 @@
 """Statistical atlases of 2D and 3D images by stochastic EM with an anisotropic Langevin sampler."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from amala._errors import InputError as InputError
+    from amala.estimators.atlas import Atlas as Atlas
+    from amala.estimators.classifier import AtlasClassifier as AtlasClassifier
+    from amala.estimators.mixed_effects import MixedEffects as MixedEffects
+    from amala.estimators.mixture import AtlasMixture as AtlasMixture
+    from amala.estimators.modes import PrincipalModes as PrincipalModes
+    from amala.estimators.registration import Registration as Registration
+    from amala.estimators.saem import SAEM as SAEM
+    from amala.estimators.saving import load as load
+    from amala.report.figures import plot_modes as plot_modes
+    from amala.report.figures import plot_samples as plot_samples
+    from amala.report.figures import plot_subjects as plot_subjects
+    from amala.report.figures import plot_template as plot_template
+    from amala.report.figures import plot_traces as plot_traces
+    from amala.report.figures import plot_variability as plot_variability
+    from amala.report.page import write_report as write_report
+    from amala.saem.model import LatentModel as LatentModel
+    from amala.samplers.adaptive import AdaptiveMALA as AdaptiveMALA
+    from amala.samplers.density import check_gradient as check_gradient
+    from amala.samplers.gibbs import HybridGibbs as HybridGibbs
+    from amala.samplers.langevin import AMALA as AMALA
+    from amala.samplers.langevin import MALA as MALA
+    from amala.samplers.mode import Mode as Mode
+    from amala.samplers.result import SampleResult as SampleResult
+    from amala.samplers.run import sample as sample
 
 __version__ = "0.1.0"
 

@@ -97,9 +97,7 @@ class Ants:
     def _pull(self, fixed: Any, transforms: list[str], inverted: list[bool] | None) -> Pull:
         def pull(image: Any, is_labels: bool) -> np.ndarray:
             interpolator = "genericLabel" if is_labels else "linear"
-            return self.ants.apply_transforms(
-                fixed, image, transforms, interpolator, whichtoinvert=inverted
-            ).numpy()
+            return self.ants.apply_transforms(fixed, image, transforms, interpolator, whichtoinvert=inverted).numpy()
 
         return pull
 
@@ -126,7 +124,7 @@ class TunedAnts(Ants):
 
 
 class Elastix(TunedAnts):
-    """elastix's affine and B-spline maps, at two resolutions. Rounds of averaging build the template."""
+    """elastix's affine and B-spline maps, at two resolutions. One round of averaging builds the template."""
 
     def __init__(self, n_threads: int) -> None:
         import itk
@@ -135,14 +133,15 @@ class Elastix(TunedAnts):
         self.itk, self.n_threads, self.maps = itk, n_threads, itk.ParameterObject.New()
         for kind in ("affine", "bspline"):
             self.maps.AddParameterMap(self.maps.GetDefaultParameterMap(kind, 2, 8.0))
+        # The default map's bending penalty takes most of the time, half a minute an image.
+        self.maps.SetParameter(1, "Metric", "AdvancedMattesMutualInformation")
+        self.maps.SetParameter("Registration", "MultiResolutionRegistration")
         self.maps.SetParameter("FinalBSplineInterpolationOrder", "1")
 
     def fit(self, images: Sequence[Path], labels: Sequence[Path]) -> None:
         scans = list(map(self.read_scaled, images))
         self.template = self.start(scans)
-        for _ in range(ROUNDS):
-            warped = [self.onto_template(scan)(scan, False) for scan in scans]
-            self.template = _mean_like(self.template, warped)
+        self.template = _mean_like(self.template, (self.onto_template(scan)(scan, False) for scan in scans))
 
     def onto_template(self, scan: Any) -> Pull:
         return self._elastix(self.template, scan)

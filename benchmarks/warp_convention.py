@@ -107,9 +107,7 @@ def main() -> int:
             gaps = np.abs(gaps)
             n_stray = np.count_nonzero(~(gaps <= tolerance))
             agree &= n_stray <= STRAY_SHARE * gaps.size
-            print(
-                f"{name:10}{result:14}{gaps.mean():10.1e}{gaps.max():10.1e}{f'{n_stray} of {gaps.size}':>25}"
-            )
+            print(f"{name:10}{result:14}{gaps.mean():10.1e}{gaps.max():10.1e}{f'{n_stray} of {gaps.size}':>25}")
     print("ANTs agrees" if agree else "ANTs DISAGREES")
     return int(not agree)
 

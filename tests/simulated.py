@@ -6,9 +6,7 @@ import nibabel
 import numpy as np
 from scipy import ndimage
 
-SPOTS = np.array(
-    [[-0.4, -0.3, 0.1], [0.35, -0.35, -0.2], [0.1, 0.45, 0.25], [-0.3, 0.25, -0.3], [0.5, 0.15, 0.2]]
-)
+SPOTS = np.array([[-0.4, -0.3, 0.1], [0.35, -0.35, -0.2], [0.1, 0.45, 0.25], [-0.3, 0.25, -0.3], [0.5, 0.15, 0.2]])
 
 
 @dataclass
@@ -23,14 +21,10 @@ class Simulated:
 def phantom(shape):
     """An ellipse with spots and no symmetry, and its labels: 2 for the body and 1000 for one spot."""
     ndim = len(shape)
-    points = np.stack(
-        np.meshgrid(*[np.linspace(-1.35, 1.35, size) for size in shape], indexing="ij"), axis=-1
-    )
+    points = np.stack(np.meshgrid(*[np.linspace(-1.35, 1.35, size) for size in shape], indexing="ij"), axis=-1)
     radius = np.linalg.norm(points / [0.85, 1.0, 0.8][:ndim], axis=-1)
     squares = [np.square(points - spot).sum(axis=-1) for spot in SPOTS[:, :ndim]]
-    spots = sum(
-        depth * np.exp(-s / 0.05) for depth, s in zip((-0.7, 0.5, -0.6, 0.4, -0.5), squares, strict=True)
-    )
+    spots = sum(depth * np.exp(-s / 0.05) for depth, s in zip((-0.7, 0.5, -0.6, 0.4, -0.5), squares, strict=True))
     image = (1 + spots) * (1 + np.tanh((1 - radius) * min(shape) / 3)) / 2
     return image, np.where(squares[0] < 0.07, 1000, 2 * (radius < 1))
 

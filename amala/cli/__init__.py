@@ -33,14 +33,10 @@ class _Version(argparse.Action):
 def make_parser() -> argparse.ArgumentParser:
     # Abbreviations would break as soon as a later version added a flag that begins alike.
     parser = argparse.ArgumentParser(prog="amala", description=amala.__doc__, allow_abbrev=False)
-    parser.add_argument(
-        "--version", action=_Version, nargs=0, help="show the version, instruction set and threads"
-    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version, instruction set and threads")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name, module in COMMANDS.items():
-        command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-        )
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__, allow_abbrev=False)
         module.add_arguments(command)
         command.set_defaults(run=module.run)
     return parser

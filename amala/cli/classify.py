@@ -15,9 +15,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a folder that holds one folder of images a class, or a saved classifier",
     )
     parser.add_argument("inputs", nargs="*", metavar="INPUT", help=f"to classify: {flags.INPUT_HELP}")
-    parser.add_argument(
-        "-o", "--output", metavar="CSV", help="the file for the classes and their probabilities"
-    )
+    parser.add_argument("-o", "--output", metavar="CSV", help="the file for the classes and their probabilities")
     parser.add_argument("--save", metavar="FILE", help="keep the classifier in this .npz file")
     parser.add_argument("--components", type=int, metavar="K", help="templates for each class (default: 1)")
     flags.add_run_flags(parser)

@@ -15,15 +15,11 @@ REPORT = "report.html"
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help=flags.INPUT_HELP)
     flags.add_output_folder(parser)
-    parser.add_argument(
-        "--labels", metavar="DIR", help="label maps to vote into the atlas, paired by file name"
-    )
+    parser.add_argument("--labels", metavar="DIR", help="label maps to vote into the atlas, paired by file name")
     parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
     parser.add_argument("--components", type=int, default=1, metavar="K", help="fit a mixture of K templates")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
-    parser.add_argument(
-        "--resume", action="store_true", help="go on from the folder's checkpoint, if it has one"
-    )
+    parser.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, if it has one")
     flags.add_run_flags(parser)
     flags.add_scheduler(parser)
     flags.add_model_flags(parser)

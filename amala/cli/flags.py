@@ -61,9 +61,7 @@ _MODEL_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
 
 def add_run_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="of the random numbers (default: 0)")
-    parser.add_argument(
-        "--threads", type=int, metavar="N", help="by default every core; the result is the same"
-    )
+    parser.add_argument("--threads", type=int, metavar="N", help="by default every core; the result is the same")
     parser.add_argument("--overwrite", action="store_true", help="replace an earlier result")
 
 
@@ -76,9 +74,7 @@ def add_atlas(parser: ArgumentParser) -> None:
 
 
 def add_scheduler(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://host:8786"
-    )
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="run on a Dask cluster, such as tcp://host:8786")
 
 
 def add_model_flags(parser: ArgumentParser) -> None:

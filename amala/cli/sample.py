@@ -9,9 +9,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_atlas(parser)
     parser.add_argument("-n", "--n-samples", type=int, default=10, metavar="N", help="how many (default: 10)")
     flags.add_output_folder(parser)
-    parser.add_argument(
-        "--paired", action="store_true", help="give every second one the opposite deformation"
-    )
+    parser.add_argument("--paired", action="store_true", help="give every second one the opposite deformation")
     parser.add_argument("--noise", action="store_true", help="add the model's noise")
     flags.add_run_flags(parser)
 

@@ -158,9 +158,7 @@ class Atlas(AtlasOptions):
         sources, work = self._sources(images, masks), partial(_coordinates, fitted=self._fitted)
         return np.concatenate(list(map_blocks(work, self, self._fitted.frame, sources)))
 
-    def fit_transform(
-        self, images: Any, y: Any = None, *, labels: Any = None, masks: Any = None
-    ) -> np.ndarray:
+    def fit_transform(self, images: Any, y: Any = None, *, labels: Any = None, masks: Any = None) -> np.ndarray:
         return self.fit(images, labels=labels, masks=masks).transform(images, masks=masks)
 
     def inverse_transform(self, coordinates: Any) -> np.ndarray:
@@ -203,9 +201,7 @@ class Atlas(AtlasOptions):
             z[1::2] = -z[:-1:2]
         images = self.inverse_transform(z * fitted.unit)
         if noise:
-            images += np.float32(np.sqrt(self.noise_variance_)) * rng.standard_normal(
-                images.shape, np.float32
-            )
+            images += np.float32(np.sqrt(self.noise_variance_)) * rng.standard_normal(images.shape, np.float32)
         if return_labels and fitted.labels is not None:
             n_threads = thread_count(self.n_jobs)
             return images, np.array([fitted.labels.carry(fitted.mapping(one, None, n_threads)) for one in z])
@@ -223,9 +219,7 @@ class Atlas(AtlasOptions):
     @property
     def variability_(self) -> np.ndarray:
         fitted = self._model
-        return (
-            np.sqrt(np.maximum(local_variance(fitted.parameters, thread_count(self.n_jobs)), 0)) * fitted.unit
-        )
+        return np.sqrt(np.maximum(local_variance(fitted.parameters, thread_count(self.n_jobs)), 0)) * fitted.unit
 
     @property
     def _model(self) -> FittedTemplate:
@@ -282,10 +276,7 @@ class Atlas(AtlasOptions):
 
 
 def _coordinates(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:
-    return (
-        without_folds(fitted.parameters.level, fitted.matcher(block.images, n_threads).z, n_threads)
-        * fitted.unit
-    )
+    return without_folds(fitted.parameters.level, fitted.matcher(block.images, n_threads).z, n_threads) * fitted.unit
 
 
 def _log_likelihood(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:

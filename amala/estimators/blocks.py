@@ -70,8 +70,6 @@ def make_recipes(sources: Sequence[Source], frame: Frame, at_hand: AtHand | None
     ]
 
 
-def map_images(
-    function: Callable[[Item], Result], items: Iterable[Item], grid: Grid, n_threads: int
-) -> list[Result]:
+def map_images(function: Callable[[Item], Result], items: Iterable[Item], grid: Grid, n_threads: int) -> list[Result]:
     """Work on one image after another, on several threads if images on this grid are worth it."""
     return map_threads(function, items, n_threads if np.prod(grid.shape) >= FEWEST_VOXELS_FOR_THREADS else 1)

@@ -97,9 +97,7 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
             return table[None]
         shape = shape or (math.isqrt(table.shape[1]),) * 2
         if np.prod(shape) != table.shape[1]:
-            raise InputError(
-                f"X has rows of {table.shape[1]} values, not images of shape {shape}; set image_shape"
-            )
+            raise InputError(f"X has rows of {table.shape[1]} values, not images of shape {shape}; set image_shape")
         return table.reshape(len(table), *shape)
 
     def _adopt(self, ensemble: Ensemble, classes: np.ndarray, owners: np.ndarray) -> None:

@@ -29,9 +29,7 @@ class Ensemble:
     def _scorer(self) -> Scorer:
         return Scorer(self.mixture.components, self.mixture.weights)
 
-    def log_membership(
-        self, options: AtlasOptions, sources: Sequence[Source], client: Any = None
-    ) -> np.ndarray:
+    def log_membership(self, options: AtlasOptions, sources: Sequence[Source], client: Any = None) -> np.ndarray:
         """log p(component | image), (n, components)."""
         work = partial(_score, scorer=self._scorer, among=np.arange(len(self.mixture.weights)))
         return normalized(np.concatenate(list(map_blocks(work, options, self.frame, sources, client))))

@@ -40,9 +40,7 @@ class FittedTemplate:
 
     def grey(self, working: np.ndarray) -> np.ndarray:
         """Working grey levels on the scale of the user's images."""
-        return np.asarray(
-            np.float32(self.frame.intensity_offset) + np.float32(self.frame.intensity_scale) * working
-        )
+        return np.asarray(np.float32(self.frame.intensity_offset) + np.float32(self.frame.intensity_scale) * working)
 
     def mapping(self, z: np.ndarray, subject: Subject | None = None, n_threads: int = 1) -> Mapping:
         """For one z. With no subject, from an image on the template's own grid."""
@@ -76,6 +74,4 @@ def nest(parts: ArrayMapping[str, ArrayMapping[str, np.ndarray]]) -> dict[str, n
 
 def part_of(arrays: ArrayMapping[str, np.ndarray], part: str) -> dict[str, np.ndarray]:
     """Undoes `nest`."""
-    return {
-        name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")
-    }
+    return {name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")}

@@ -61,15 +61,11 @@ def fit_bytes(options: AtlasOptions, n_images: int, n_voxels: float, dim: int = 
     n_waiting = np.ceil(np.log(len(blocks)) / np.log(FAN_IN))
     metrics = 16 * min(dim, MOST_FULLY_DENSE) ** 2 * (size if METRICS[options.metric] else 1)
     block = size * (IMAGE * n_voxels + n_templates * CHAIN * dim) + n_templates * metrics
-    streamed = (
-        OVERHEAD + n_templates * (TEMPLATE + STATISTICS * n_waiting) * n_voxels + size * SAMPLER * dim + block
-    )
+    streamed = OVERHEAD + n_templates * (TEMPLATE + STATISTICS * n_waiting) * n_voxels + size * SAMPLER * dim + block
     return float(streamed), float(streamed + block * (n_images / size - 1))
 
 
-def check_headers(
-    options: AtlasOptions, pilot: Sequence[Grid], reference: Grid | None, n_images: int
-) -> None:
+def check_headers(options: AtlasOptions, pilot: Sequence[Grid], reference: Grid | None, n_images: int) -> None:
     """Refuse, before a voxel is read, a fit that streaming would not save."""
     sizes = [np.prod(grid.shape, dtype=float) for grid in pilot]
     needed, available = READING * max(sizes) + PILOT * sum(sizes), room()
@@ -107,8 +103,7 @@ def _require_room(
 
 def _refusal(what: str, needed: float, available: float, way_out: str) -> InputError:
     return InputError(
-        f"{what} needs about {format_bytes(needed)} of memory, but {format_bytes(available)} is available; "
-        f"{way_out}"
+        f"{what} needs about {format_bytes(needed)} of memory, but {format_bytes(available)} is available; {way_out}"
     )
 
 

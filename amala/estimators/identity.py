@@ -50,9 +50,7 @@ def require_same_options(path: Path, header: Mapping[str, Any], options: AtlasOp
         raise InputError(f"{path}: was made with other options ({', '.join(changes)}); {_WAY_OUT}")
 
 
-def require_same_images(
-    path: Path, before: Sequence[str], now: Sequence[str], sources: Sequence[Source]
-) -> None:
+def require_same_images(path: Path, before: Sequence[str], now: Sequence[str], sources: Sequence[Source]) -> None:
     """From the sources' fingerprints, so files may have been moved or renamed."""
     if list(before) == list(now):
         return
@@ -60,9 +58,7 @@ def require_same_images(
     new = [source.origin for source, mark in zip(sources, now, strict=True) if mark not in known]
     culprit = "".join(new[:1]) + (f" and {len(new) - 1} more" if len(new) > 1 else "")
     if len(before) != len(now):
-        change = f"there were {len(before)} images and now are {len(now)}" + (
-            f", with {culprit}" if new else ""
-        )
+        change = f"there were {len(before)} images and now are {len(now)}" + (f", with {culprit}" if new else "")
     elif new:
         change = f"the image, mask or labels of {culprit} changed"
     else:

@@ -92,9 +92,7 @@ def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, request
     match = fitted.matcher(block.images, n_threads)
     draws = np.empty((len(match.z), 0, 0))
     if request.n_draws:
-        draws = draw_posterior(
-            fitted.parameters, match, request.n_draws, request.seed, block.indices, n_threads
-        )
+        draws = draw_posterior(fitted.parameters, match, request.n_draws, request.seed, block.indices, n_threads)
     rows = list(
         map(
             Matched,

@@ -72,9 +72,7 @@ class AtlasMixture(AtlasOptions):
         check_count("n_components", self.n_components)
         sources = training_sources(self, images, labels, masks)
         if len(sources) < (fewest := FEWEST_MEMBERS * self.n_components):
-            raise InputError(
-                f"{self.n_components} components need at least {fewest} images, not {len(sources)}"
-            )
+            raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(sources)}")
         layout = Layout(np.zeros(len(sources), int), np.zeros(self.n_components, int))
         with open_fit(self, sources, checkpoint=checkpoint, resume=resume, client=client) as fit:
             progress, training = fit_components(self, fit, layout), fit.training
@@ -85,9 +83,7 @@ class AtlasMixture(AtlasOptions):
                 mean = moments(ComponentPopulation(training.population, k))[0]
                 findings = examine(training, fitted, partial(select, component=k))
                 history = name_traces(progress.history[:, 1 + k], fitted)
-                atlases.append(
-                    Atlas(**shared_options(self))._adopt(fitted, mean, history, findings, fit.seed)
-                )
+                atlases.append(Atlas(**shared_options(self))._adopt(fitted, mean, history, findings, fit.seed))
         history = name_traces(progress.history[:, 0], fitted)
         self._adopt(atlases, mixture.weights, np.exp(normalized(scores)), history)
         warn_of(self._problems)
@@ -182,9 +178,7 @@ class AtlasMixture(AtlasOptions):
         history: dict[str, np.ndarray],
     ) -> None:
         first = atlases[0]._fitted
-        self._ensemble = Ensemble(
-            first.frame, Mixture(tuple(one._fitted.parameters for one in atlases), weights)
-        )
+        self._ensemble = Ensemble(first.frame, Mixture(tuple(one._fitted.parameters for one in atlases), weights))
         self._problems = find_problems(history, first)
         self.components_, self.weights_, self.membership_ = atlases, weights, membership
         self.templates_ = np.array([atlas.template_ for atlas in atlases])

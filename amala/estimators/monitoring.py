@@ -63,9 +63,7 @@ def find_problems(traces: dict[str, np.ndarray], fitted: FittedTemplate) -> list
         "size of the deformations": (last["deformation_sd"], 0.5 * fitted.unit, DEFORMATION_DRIFT),
     }
     if len(last["phase"]) < FEWEST_POINTS:
-        problems.append(
-            "There were too few iterations to tell whether the estimates settled. Leave n_iter (--n-iter) at its default."
-        )
+        problems.append("There were too few iterations to tell whether the estimates settled. Raise n_iter (--n-iter).")
     for name, (trace, floor, tolerance) in watched.items():
         if is_drifting(trace, tolerance=tolerance, scale=max(trace[-1], floor)):
             problems.append(

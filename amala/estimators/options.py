@@ -69,20 +69,14 @@ def check_options(options: AtlasOptions) -> None:
     }
     for name, allowed in choices.items():
         if getattr(options, name) not in allowed:
-            raise InputError(
-                f"{name} is one of {', '.join(map(str, allowed))}, not {getattr(options, name)!r}"
-            )
+            raise InputError(f"{name} is one of {', '.join(map(str, allowed))}, not {getattr(options, name)!r}")
     get_sampler(options.sampler)
 
 
-def settings_for(
-    options: AtlasOptions, frame: Frame, mean_level: float, contrast: float, spread: float
-) -> Settings:
+def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contrast: float, spread: float) -> Settings:
     grid, counts = frame.grid, options.control_points
     if np.shape(counts) not in ((), (grid.ndim,)):  # type: ignore[arg-type]
-        raise InputError(
-            f"control_points is one number, or {grid.ndim} for {grid.ndim}D images, not {counts!r}"
-        )
+        raise InputError(f"control_points is one number, or {grid.ndim} for {grid.ndim}D images, not {counts!r}")
     return choose_settings(
         grid.shape,
         grid.spacing,
@@ -96,9 +90,7 @@ def settings_for(
         template_width=options.template_width,
         temperature=options.temperature,
         deformation=options.deformation,
-        bias_correction=frame.normalized
-        if options.bias_correction == "auto"
-        else bool(options.bias_correction),
+        bias_correction=frame.normalized if options.bias_correction == "auto" else bool(options.bias_correction),
     )
 
 

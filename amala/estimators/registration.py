@@ -176,9 +176,7 @@ class Registration:
 
     def _drawn_mappings(self) -> Iterator[Mapping]:
         if not len(self._matched.draws):
-            raise InputError(
-                f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)"
-            )
+            raise InputError(f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)")
         return (self._fitted.mapping(z, self._subject, self._n_threads) for z in self._matched.draws)
 
     def _by_label(self, values: list) -> dict[int, Any]:

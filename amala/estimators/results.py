@@ -27,9 +27,7 @@ if TYPE_CHECKING:
 _IMAGE = r"\.(nii\.gz|tif|png)"
 FIT_FILES = rf"atlas\.npz|subjects\.csv|report\.html|template(_\d+)?(_labels|_variability)?{_IMAGE}"
 SAMPLE_FILES = rf"sample_\d+(_labels)?{_IMAGE}"
-_REGISTERED = (
-    "warped|labels|jacobian|warp|inverse_warp|displacement_sd|label_probabilities|carried|carried_labels"
-)
+_REGISTERED = "warped|labels|jacobian|warp|inverse_warp|displacement_sd|label_probabilities|carried|carried_labels"
 _BATCH_VOXELS = 1 << 22
 
 
@@ -41,9 +39,7 @@ def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
         export.write_image(folder / f"{stem}_variability", atlas.variability_, frame.grid, frame.kind)
         if atlas.label_map_ is not None:
             export.write_labels(folder / f"{stem}_labels", atlas.label_map_, frame.grid, frame.kind)
-    write_csv(
-        folder / "subjects.csv", _rows({name: x for name, x in model.subjects_.items() if name != "index"})
-    )
+    write_csv(folder / "subjects.csv", _rows({name: x for name, x in model.subjects_.items() if name != "index"}))
 
 
 def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **options: bool) -> None:
@@ -52,9 +48,7 @@ def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **o
     has_labels = all(atlas.label_map_ is not None for atlas in model._atlases)
     size = 2 * max(_BATCH_VOXELS // model._atlases[0].template_.size, 1)  # even, so that no pair is parted
     for first in range(0, n_samples, size):
-        drawn = model.sample(
-            min(size, n_samples - first), return_labels=has_labels, random_state=rng, **options
-        )
+        drawn = model.sample(min(size, n_samples - first), return_labels=has_labels, random_state=rng, **options)
         for row, image in enumerate(drawn[0] if has_labels else drawn):
             stem = f"sample_{first + row:04d}"
             export.write_image(folder / stem, image, frame.grid, frame.kind, preview=True)

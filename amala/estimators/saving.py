@@ -53,9 +53,7 @@ def load_kind(path: str | os.PathLike[str], kinds: tuple[str, ...], **options: A
 
 def lasting_options(estimator: Any) -> dict[str, Any]:
     """Without those that belong to a machine or a terminal, and have no effect on a result."""
-    return {
-        name: x for name, x in estimator.get_params(deep=False).items() if name not in ("n_jobs", "progress")
-    }
+    return {name: x for name, x in estimator.get_params(deep=False).items() if name not in ("n_jobs", "progress")}
 
 
 def encode_options(options: Mapping[str, Any]) -> dict[str, Any]:

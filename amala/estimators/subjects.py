@@ -70,9 +70,7 @@ def examine(training: Training, fitted: FittedTemplate, select: Selector = _whol
 
     labels = None
     if any(source.labels is not None for source in training.sources):
-        labels = population.reduce(
-            partial(_vote, fitted=fitted, voters=indices[~outlier], select=select), _merge
-        )
+        labels = population.reduce(partial(_vote, fitted=fitted, voters=indices[~outlier], select=select), _merge)
     shown = np.sort(np.lexsort((-misfit, ~outlier))[:MOST_PREVIEWS])
     return Findings(table, labels, _previews(training, fitted, select, shown, indices[shown]))
 
@@ -115,7 +113,7 @@ def _vote(
 
     def vote(row: int) -> LabelAtlas | None:
         labels = block.subjects[row].source.read_labels()
-        return labels and LabelAtlas.vote(labels, fitted.mapping(z[row], block.subjects[row]))
+        return None if labels is None else LabelAtlas.vote(labels, fitted.mapping(z[row], block.subjects[row]))
 
     return state, _merge(*map_images(vote, _rows_of(block, voters), fitted.frame.grid, n_threads))
 

@@ -72,7 +72,7 @@ def _frame_and_recipes(
     options: AtlasOptions, sources: Sequence[Source], n_threads: int
 ) -> tuple[Frame, list[BlockRecipe]]:
     grid = sources[0].header()[0]
-    most = np.clip(PILOT_VOXELS // np.prod(grid.shape), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES)
+    most = int(np.clip(PILOT_VOXELS // np.prod(grid.shape), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES))
     pilot = np.linspace(0, len(sources) - 1, min(len(sources), most)).round().astype(int).tolist()
     reference = None if options.reference is None else read_image(options.reference)
     headers = [sources[index].header()[0] for index in pilot]

@@ -210,8 +210,6 @@ class Aligner:
         resolutions, levels = arrays["resolutions"].tolist(), []
         for depth in range(len(resolutions)):
             mean, weight = arrays[f"level{depth}"]
-            levels.append(
-                Level(Grid(mean.shape, arrays[f"level{depth}_grid"]), mean, weight, arrays["generators"])
-            )
+            levels.append(Level(Grid(mean.shape, arrays[f"level{depth}_grid"]), mean, weight, arrays["generators"]))
         similarity = float(arrays["typical_similarity"])
         return cls(arrays["basis"], arrays["anchor_offsets"], resolutions, levels, arrays["grey"], similarity)

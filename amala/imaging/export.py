@@ -9,6 +9,7 @@ import math
 import os
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,9 +25,7 @@ _SAMPLED_VOXELS = 1024
 _WORTHWHILE_RATIO = 0.75  # of compressed to plain size
 
 
-def write_image(
-    stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind, *, preview: bool = False
-) -> list[Path]:
+def write_image(stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind, *, preview: bool = False) -> list[Path]:
     """Float32 values as NIfTI, or for a 2D picture or array as TIFF, which `preview` gives an 8-bit PNG too."""
     data = _on_grid(data, grid.shape).astype(np.float32, copy=False)
     if not _is_picture(grid, kind):
@@ -141,7 +140,7 @@ def _write_tiff(stem: PathLike, data: np.ndarray, grid: Grid) -> Path:
 
     # ImageJ takes the unit from its description and ITK from the tag, which knows no millimetres.
     has_spacing = not np.allclose(grid.spacing, 1, rtol=1e-6, atol=0)
-    unit = {"unit": "cm"} if has_spacing else {}
+    unit: dict[str, Any] = {"unit": "cm"} if has_spacing else {}
     path = Path(os.fspath(stem) + ".tif")
     with atomic_path(path) as partial:
         tifffile.imwrite(

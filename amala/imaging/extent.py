@@ -18,7 +18,7 @@ MARGIN, MARGIN_VOXELS = 0.015, 1.5  # of background around an object: a share of
 COVERAGE = 0.25  # the share of images that must see a place for it to be in the box
 SIDES = np.array([[-1.0], [1.0]])
 
-Matrix = NDArray[np.float64]
+Matrix = NDArray[np.floating]
 
 
 def move(matrix: Matrix, points: np.ndarray) -> Matrix:
@@ -114,9 +114,7 @@ def _edges(mask: NDArray[np.bool_]) -> Matrix:
 def common_box(extents: list[Extent], from_world: list[Matrix]) -> Matrix:
     """The (2, ndim) edges of a box that holds every whole object, and what a quarter of the images see."""
     matrices = np.array(from_world) @ np.array([extent.grid.grid_to_world for extent in extents])
-    views = np.array(
-        [extent.box if extent.outline is None else _whole_box(extent.grid) for extent in extents]
-    )
+    views = np.array([extent.box if extent.outline is None else _whole_box(extent.grid) for extent in extents])
     linear = matrices[:, :-1, :-1]
     centres = np.einsum("nij,nj->ni", linear, views.mean(axis=1)) + matrices[:, :-1, -1]
     halves = np.linalg.norm(linear * np.diff(views, axis=1) / 2, axis=2)  # leaves out tilted corners

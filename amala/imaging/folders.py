@@ -119,9 +119,7 @@ def _series(slices: list[Path], root: Path | None) -> list[Entry]:
                 place = Path(os.path.abspath(folder))
                 entry = Entry(str(folder), place.name, place, slices=tuple(members))
                 if len(groups) > 1:
-                    entry = replace(
-                        entry, origin=f"{folder} (series {number})", stem=f"{place.name}_{number}"
-                    )
+                    entry = replace(entry, origin=f"{folder} (series {number})", stem=f"{place.name}_{number}")
             found.append((folder.relative_to(root).parts[:1] if root else (), entry))
     counts = Counter(top for top, _ in found)
     return [replace(entry, stem=top[0]) if top and counts[top] == 1 else entry for top, entry in found]

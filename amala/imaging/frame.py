@@ -73,9 +73,7 @@ def build_frame(
         scaling = "shared unless stray"
     offset, scale, _ = intensity.median_levels(matched)
     grid, aligner, unit_to_template, preview, rounded_motion, matches = geometry
-    frame = Frame(
-        grid, first.kind, offset, scale, scaling, aligner, unit_to_template, preview, rounded_motion
-    )
+    frame = Frame(grid, first.kind, offset, scale, scaling, aligner, unit_to_template, preview, rounded_motion)
     if aligner is None:
         return frame, [frame.locate(image) for image in images]
     return frame, [frame.settle(image.grid, match) for image, match in zip(images, matches, strict=True)]
@@ -97,9 +95,7 @@ def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None,
     return steps
 
 
-def _unaligned(
-    images: list[Image], levels: list[Levels], grid: Grid | None, steps: Matrix | None
-) -> _Geometry:
+def _unaligned(images: list[Image], levels: list[Levels], grid: Grid | None, steps: Matrix | None) -> _Geometry:
     if grid is None:
         identities = [np.eye(image.grid.ndim + 1) for image in images]
         grid = lattice.covering_grid(list(map(Extent.of, images, levels)), identities)

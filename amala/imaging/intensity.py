@@ -92,9 +92,7 @@ def two_levels(values: np.ndarray, guide: np.ndarray) -> Levels | None:
 
 def measure_levels(image: Image) -> Levels:
     """The map that takes background to about 0 and bright tissue to about 1. It follows x -> a x + b."""
-    stride = math.ceil(
-        (image.data.size / SAMPLE_SIZE) ** (1 / max(np.sum(np.array(image.data.shape) > 4), 1))
-    )
+    stride = math.ceil((image.data.size / SAMPLE_SIZE) ** (1 / max(sum(size > 4 for size in image.data.shape), 1)))
     levels = two_levels(*_sample(image.data, stride))
     if levels is None:  # too little structure for two classes
         low, high = grey_range(image)
@@ -126,10 +124,7 @@ def median_levels(levels: list[Levels]) -> Levels:
 def levels_agree(levels: list[Levels]) -> bool:
     """Whether sampling noise explains the differences between the images' levels."""
     typical = median_levels(levels)
-    return all(
-        own.distance(typical) <= AGREEMENT * typical.scale + 4 * max(own.error, typical.error)
-        for own in levels
-    )
+    return all(own.distance(typical) <= AGREEMENT * typical.scale + 4 * max(own.error, typical.error) for own in levels)
 
 
 def ranges_differ(ranges: list[tuple[float, float]]) -> bool:

@@ -79,7 +79,7 @@ class LabelAtlas:
         total /= count
         return total
 
-    def volumes(self, mapping: Mapping) -> NDArray[np.float64]:
+    def volumes(self, mapping: Mapping) -> np.ndarray:
         """The volume (in 2D, area) that `carry` gives each of `values`, in the subject's world units."""
         counts = np.bincount(self._choose(mapping).ravel(), minlength=len(self.values))
         return counts * abs(float(np.linalg.det(mapping.subject_grid.grid_to_world)))
@@ -153,6 +153,4 @@ def dice(truth: np.ndarray, estimate: np.ndarray, minimum_voxels: int = 100) -> 
         np.bincount(codes, minlength=len(values)) for codes in (first, second, first[first == second])
     )
     scored = np.flatnonzero((values != 0) & (in_truth >= max(minimum_voxels, 1)))
-    return {
-        int(values[code]): float(2 * in_both[code] / (in_truth[code] + in_estimate[code])) for code in scored
-    }
+    return {int(values[code]): float(2 * in_both[code] / (in_truth[code] + in_estimate[code])) for code in scored}

@@ -75,8 +75,7 @@ def _tables(text: str) -> list[list[Row]]:
     tables = [[(number, [line.strip(_PADDING)]) for number, line in lines]]
     for separator in filter(text.__contains__, ",;\t|"):
         split = [
-            (number, next(csv.reader([line], delimiter=separator, skipinitialspace=True)))
-            for number, line in lines
+            (number, next(csv.reader([line], delimiter=separator, skipinitialspace=True))) for number, line in lines
         ]
         tables.append([(number, [cell.strip(_PADDING) for cell in cells]) for number, cells in split])
     return tables
@@ -109,9 +108,7 @@ def _column(rows: list[Row], file: Path, folder: Path, noun: str) -> list[tuple[
         raise InputError(f"{file}: has several columns of paths; head one of them '{noun.split()[0]}'")
     column = (named or columns)[0]
     if are_folders and len(headings) == 1 and not _PLAIN_HEADING.fullmatch(headings[0]):
-        warnings.warn(
-            f"{file}: '{headings[0]}' names no file or folder, and is taken for a title", stacklevel=2
-        )
+        warnings.warn(f"{file}: '{headings[0]}' names no file or folder, and is taken for a title", stacklevel=2)
     return [(number, cells[column] if column < len(cells) else "") for number, cells in rows[start:]]
 
 

@@ -37,9 +37,7 @@ class Lister:
         if hasattr(inputs, "__array__") and np.asarray(inputs).dtype.kind not in "OUS":
             return self._in_stack(np.asanyarray(inputs))
         if not isinstance(inputs, Iterable) or isinstance(inputs, bytes | dict) or hasattr(inputs, "tocsr"):
-            raise InputError(
-                f"{self.noun}s must be an array, a path or a list, not a {type(inputs).__name__}"
-            )
+            raise InputError(f"{self.noun}s must be an array, a path or a list, not a {type(inputs).__name__}")
         items = list(inputs)
         found: list[Entry] = []
         for item in items:
@@ -103,9 +101,7 @@ class Lister:
             if lists_allowed and path.suffix.lower() in _LIST_SUFFIXES:
                 listed = listed_paths(path, self.noun)
                 return [entry for each in listed for entry in self._at(each, len(listed) == 1, False)]
-        raise InputError(
-            f"{path}: is not a list file (.txt, .csv) or a known format: {formats.KNOWN_FORMATS}"
-        )
+        raise InputError(f"{path}: is not a list file (.txt, .csv) or a known format: {formats.KNOWN_FORMATS}")
 
     def _in_array_file(
         self, path: Path, is_alone: bool, asked: str | None = None, rows: str | None = None
@@ -134,9 +130,7 @@ class Lister:
         found = [entry for file in files for entry in self._in_image_file(file, is_alone)] + series
         if not found and files_below:
             example = folder / files_below[0].relative_to(folder).parent
-            raise InputError(
-                f"{folder}: holds no {self.noun}s itself; name the folders that do, such as {example}"
-            )
+            raise InputError(f"{folder}: holds no {self.noun}s itself; name the folders that do, such as {example}")
         if not found:
             raise InputError(f"{folder}: holds no {self.noun}s in a known format: {formats.KNOWN_FORMATS}")
         return found

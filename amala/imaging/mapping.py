@@ -100,9 +100,7 @@ class Mapping:
         shape = self.subject_grid.shape
         return resample(self.displacement, self._index_map, shape, fill=None, n_threads=self.n_threads)
 
-    def _pull(
-        self, pullback: Pullback, data: np.ndarray, order: int, labels: bool, fill: float | None
-    ) -> np.ndarray:
+    def _pull(self, pullback: Pullback, data: np.ndarray, order: int, labels: bool, fill: float | None) -> np.ndarray:
         if not labels:
             return pullback.read(data, order=order, fill=fill, n_threads=self.n_threads)
         values, codes = encode(data)
@@ -123,8 +121,8 @@ def _world_vectors(affine_part: np.ndarray, voxels_to_world: np.ndarray, displac
     vectors: Field = np.einsum(
         "ij,j...->i...", voxels_to_world[:-1, :-1], displacement, dtype=np.float32, casting="same_kind"
     )
-    first, *others = np.indices(displacement.shape[1:], sparse=True)
+    first, *others = np.ix_(*map(np.arange, displacement.shape[1:]))
     for component, (slope, *slopes, offset) in zip(vectors, affine_part[:-1], strict=True):
         component += (slope * first + offset).astype(np.float32)
-        component += sum(map(np.multiply, slopes, others)).astype(np.float32)
+        component += np.asarray(sum(map(np.multiply, slopes, others)), np.float32)
     return vectors

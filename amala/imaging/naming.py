@@ -49,17 +49,11 @@ def _told_apart(group: list[Entry]) -> list[str]:
     common = set.intersection(*map(set, folders))
     prefixes = [[part for part in parts if part not in common] for parts in folders]
     for depth in range(1, max(map(len, prefixes)) + 2):
-        names = [
-            "_".join([*prefix[-depth:], entry.stem]) for prefix, entry in zip(prefixes, group, strict=True)
-        ]
+        names = ["_".join([*prefix[-depth:], entry.stem]) for prefix, entry in zip(prefixes, group, strict=True)]
         if len(set(map(folded, names))) == len(names):
             return names
     endings = [split_name(path)[1].replace(".", "_") for path in paths]
-    return (
-        [name + ending for name, ending in zip(names, endings, strict=True)]
-        if len(set(endings)) > 1
-        else names
-    )
+    return [name + ending for name, ending in zip(names, endings, strict=True)] if len(set(endings)) > 1 else names
 
 
 def _legal(name: str) -> str:

@@ -59,9 +59,7 @@ def pair(images: list[Entry], given: Any, lister: Lister, has_order: bool) -> li
     return _by_name(images, partners, candidates, noun)
 
 
-def onto_grid(
-    partner: Stored, image: Stored, name: str, image_name: str
-) -> Callable[[np.ndarray], np.ndarray]:
+def onto_grid(partner: Stored, image: Stored, name: str, image_name: str) -> Callable[[np.ndarray], np.ndarray]:
     """The flips and change of axis order that lay a partner's array on the image's. Nothing is resampled."""
     if partner.grid.ndim != image.grid.ndim:
         raise InputError(f"{name}: is {partner.grid.ndim}D, but its image {image_name} is {image.grid.ndim}D")
@@ -82,7 +80,7 @@ def onto_grid(
                 f"{name}: does not lie on the grid of its image {image_name} ({fit.fault}); "
                 "correct its header, or resample it onto the image"
             )
-    return lambda values: np.ascontiguousarray(np.flip(values.transpose(fits[0].order), fits[0].flips))
+    return lambda values: np.ascontiguousarray(np.flip(values.transpose(fits[0].order), tuple(fits[0].flips)))
 
 
 def _in_order(images: list[Entry], partners: list[Entry | None], noun: str) -> list[Entry | None]:
@@ -98,9 +96,7 @@ def _by_name(
     owners: dict[Entry, Entry] = {}
     for image, found in zip(images, candidates, strict=True):
         if len(found) > 1:
-            raise InputError(
-                f"{image.origin}: both {found[0].origin} and {found[1].origin} could be its {noun}"
-            )
+            raise InputError(f"{image.origin}: both {found[0].origin} and {found[1].origin} could be its {noun}")
         if found and (owner := owners.setdefault(found[0], image)).path != image.path:
             raise InputError(f"{found[0].origin}: could be the {noun} of {owner.origin} or of {image.origin}")
     spare = [partner for partner in partners if partner not in owners]
@@ -115,18 +111,14 @@ def _by_name(
             f"a {noun} must have its image's file name, with any extension"
         )
     if alone:
-        warnings.warn(
-            f"{alone[0].origin}: has no {noun}; {len(alone)} of {len(images)} lack one", stacklevel=2
-        )
+        warnings.warn(f"{alone[0].origin}: has no {noun}; {len(alone)} of {len(images)} lack one", stacklevel=2)
     return [found[0] if found else None for found in candidates]
 
 
 def _stems_beside(images: list[Entry]) -> set[str]:
     """The names in the folders that hold the images. A DICOM series may be named after a folder above it."""
     homes = {
-        next(
-            (place.parent for place in image.path.parents if image.slices and place.name == image.stem), None
-        )
+        next((place.parent for place in image.path.parents if image.slices and place.name == image.stem), None)
         or image.path.parent
         for image in images
         if image.path

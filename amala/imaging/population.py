@@ -83,9 +83,7 @@ class Population:
         self.resolutions = _resolutions(size[axes], spacing[axes])
         radius = size[axes].mean() / 2
         self.basis, self.half_size = directions * radius, size / 2 / radius
-        self.steps = [
-            np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions
-        ]
+        self.steps = [np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions]
         self.generators = motions(align, is_free)
         self.subjects = spread(
             lambda row: Subject(images[row], levels[row], extents[row], self.resolutions), range(len(images))

@@ -90,9 +90,7 @@ class Source:
         data = values.grey_levels(stored, self.channel, self.origin, observed)
         return Image(data, stored.grid, self.origin, stored.kind)
 
-    def _read_partner(
-        self, entry: Entry, image: Stored, decode: Callable[[Stored, str], np.ndarray]
-    ) -> np.ndarray:
+    def _read_partner(self, entry: Entry, image: Stored, decode: Callable[[Stored, str], np.ndarray]) -> np.ndarray:
         partner = entry.open()
         turn = onto_grid(partner, image, entry.origin, self.origin)
         return turn(decode(partner, entry.origin))
@@ -150,13 +148,10 @@ def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:
         first_of.setdefault(source.check().ndim, source)
         if len(first_of) > 1:
             raise InputError(
-                f"{first_of[2].origin} is 2D but {first_of[3].origin} is 3D; "
-                "all images must be one or the other"
+                f"{first_of[2].origin} is 2D but {first_of[3].origin} is 3D; all images must be one or the other"
             )
     if len(sources) < minimum:
-        found = (
-            f"{sources[0].origin}: is the only image" if len(sources) == 1 else f"found {len(sources)} images"
-        )
+        found = f"{sources[0].origin}: is the only image" if len(sources) == 1 else f"found {len(sources)} images"
         raise InputError(f"{found}, but at least {minimum} are needed")
 
 

@@ -102,7 +102,7 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
     """Write one row a mapping, in UTF-8, with the columns in order of first appearance."""
     rows = list(rows)
     columns = list(dict.fromkeys(column for row in rows for column in row))
-    table = [columns, *([row.get(column) for column in columns] for row in rows)]
+    table: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     with (
         atomic_path(path) as partial,
         partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
@@ -143,6 +143,4 @@ def writing(path: Path) -> Iterator[None]:
             errno.ENOSPC: "the disk is full; free some space or write elsewhere",
             errno.ENOENT: f"the folder {path.parent} does not exist",
         }
-        raise InputError(
-            f"{path}: cannot be written: {causes.get(error.errno or 0, describe(error))}"
-        ) from error
+        raise InputError(f"{path}: cannot be written: {causes.get(error.errno or 0, describe(error))}") from error

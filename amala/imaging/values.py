@@ -40,9 +40,7 @@ def require_plain_map(stored: Stored, name: str) -> None:
         raise InputError(f"{name}: holds {stored.n_channels} channels, but a label map or mask must have one")
 
 
-def grey_levels(
-    stored: Stored, channel: int | None, name: str, observed: np.ndarray | None = None
-) -> np.ndarray:
+def grey_levels(stored: Stored, channel: int | None, name: str, observed: np.ndarray | None = None) -> np.ndarray:
     """A fresh C-ordered float32 array, with NaN where a value is not finite or not observed."""
     values = _shown_values(stored, _chosen_channels(stored, channel, name), name)
     values = values @ _LUMA / 1000 if values.shape[-1] == 3 else values[..., 0]

@@ -27,9 +27,7 @@ def locked_folder(path: PathLike) -> Iterator[Path]:
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise InputError(
-                f"{folder}: another run is writing here; wait, or choose another folder"
-            ) from None
+            raise InputError(f"{folder}: another run is writing here; wait, or choose another folder") from None
     try:
         for leftover in folder.glob(PARTIAL + "*"):
             with suppress(OSError):

@@ -30,9 +30,7 @@ def atlases_of(model: Model) -> list[Atlas]:
 
 def viewpoint_of(atlas: Atlas) -> Viewpoint:
     if not isinstance(atlas, Atlas):
-        raise InputError(
-            f"an Atlas is needed, such as one of a mixture's components_, not {type(atlas).__name__}"
-        )
+        raise InputError(f"an Atlas is needed, such as one of a mixture's components_, not {type(atlas).__name__}")
     return Viewpoint(atlas._model.frame, atlas.template_)
 
 
@@ -52,9 +50,7 @@ def traces(model: Model) -> list[Trace]:
     ]
 
 
-def along_modes(
-    atlas: Atlas, n_modes: int, deviations: Sequence[float]
-) -> list[tuple[str, list[list[np.ndarray]]]]:
+def along_modes(atlas: Atlas, n_modes: int, deviations: Sequence[float]) -> list[tuple[str, list[list[np.ndarray]]]]:
     """For each mode a caption, and for each number of SDs along it the planes of the deformed template."""
     viewpoint, modes, unit = viewpoint_of(atlas), atlas.principal_modes(n_modes), length_unit(atlas)
     return [

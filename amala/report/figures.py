@@ -1,6 +1,6 @@
 """The report's figures for notebooks. Each function returns a Matplotlib figure, which pyplot knows of."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,13 +23,12 @@ _DEVIATIONS = (-2, -1, 0, 1, 2)
 def plot_template(model: Model) -> "Figure":
     """The template beside the plain mean, in three planes for a volume. A mixture has a pair a component."""
     atlases = content.atlases_of(model)
-    viewpoint, images = content.viewpoint_of(atlases[0]), {}
+    viewpoint = content.viewpoint_of(atlases[0])
+    images: dict[str, np.ndarray] = {}
     for k, atlas in enumerate(atlases):
         suffix = "" if atlas is model else f" {k}"
         images |= {f"template{suffix}": atlas.template_, f"plain mean{suffix}": atlas.mean_}
-    return side_by_side(
-        viewpoint.planes, {name: viewpoint.cuts(x) for name, x in images.items()}, viewpoint.grey_range
-    )
+    return side_by_side(viewpoint.planes, {name: viewpoint.cuts(x) for name, x in images.items()}, viewpoint.grey_range)
 
 
 def plot_variability(atlas: Atlas) -> "Figure":
@@ -39,13 +38,8 @@ def plot_variability(atlas: Atlas) -> "Figure":
     cuts = zip(viewpoint.planes, viewpoint.cuts(variability), viewpoint.cuts(atlas.template_), strict=True)
     for axes, (plane, cut, template) in zip(row, cuts, strict=True):
         shown = _show(axes, plane, cut, (0, variability.max()), "magma")
-        if (
-            min(template.shape) > 1
-            and template.min() < (level := np.mean(viewpoint.grey_range)) < template.max()
-        ):
-            axes.contour(
-                template, [level], colors="cyan", linewidths=0.6, extent=shown.get_extent(), origin="upper"
-            )
+        if min(template.shape) > 1 and template.min() < (level := np.mean(viewpoint.grey_range)) < template.max():
+            axes.contour(template, [level], colors="cyan", linewidths=0.6, extent=shown.get_extent(), origin="upper")
     figure.colorbar(shown, ax=row, label=content.length_unit(atlas))
     return figure
 
@@ -102,7 +96,7 @@ def plot_traces(model: Model) -> "Figure":
 
 
 def side_by_side(
-    planes: Sequence[Plane], columns: dict[str, Sequence[np.ndarray]], grey_range: tuple[float, float]
+    planes: Sequence[Plane], columns: Mapping[str, Sequence[np.ndarray]], grey_range: tuple[float, float]
 ) -> "Figure":
     """A titled column for each image, and a row for each plane."""
     figure, panels = _panels(len(planes), len(columns), planes)
@@ -113,9 +107,7 @@ def side_by_side(
     return figure
 
 
-def _panels(
-    n_rows: int, n_columns: int, planes: Sequence[Plane], scale: float = 1.0
-) -> tuple["Figure", np.ndarray]:
+def _panels(n_rows: int, n_columns: int, planes: Sequence[Plane], scale: float = 1.0) -> tuple["Figure", np.ndarray]:
     from matplotlib import pyplot
 
     ratio = float(np.clip(np.mean([plane.height / plane.width for plane in planes]), 0.4, 1.5))
@@ -123,9 +115,7 @@ def _panels(
     return pyplot.subplots(n_rows, n_columns, figsize=size, squeeze=False, layout="constrained")
 
 
-def _show(
-    axes: Any, plane: Plane, cut: np.ndarray, limits: tuple[float, float], colours: str = "gray"
-) -> Any:
+def _show(axes: Any, plane: Plane, cut: np.ndarray, limits: tuple[float, float], colours: str = "gray") -> Any:
     axes.set(xticks=[], yticks=[], facecolor="black")
     for mark, (x, y) in zip(plane.marks, _MARK_PLACES, strict=False):
         axes.text(x, y, mark, color="gold", fontsize=8, ha="center", va="center", transform=axes.transAxes)

@@ -48,9 +48,7 @@ def write_page(model: Model, path: Path, command: str = "", truth: np.ndarray | 
         unit=content.length_unit(model),
         verdict=_verdict(model),
         charts=list(map(_chart, content.traces(model))),
-        parts=[
-            _part(atlas, weight, len(atlases), truth) for atlas, weight in zip(atlases, weights, strict=True)
-        ],
+        parts=[_part(atlas, weight, len(atlases), truth) for atlas, weight in zip(atlases, weights, strict=True)],
         table=_table(model),
         settings=_settings(model, command),
     )
@@ -122,15 +120,14 @@ def _table(model: Model) -> dict[str, Any]:
     table = model.subjects_
     shown = content.worst_first(table)[:MOST_ROWS].tolist()
     tiles, places = _thumbnails(model, set(shown))
-    rows = [
-        {name: column[row] for name, column in table.items()} | {"tile": places.get(row)} for row in shown
-    ]
+    rows = [{name: column[row] for name, column in table.items()} | {"tile": places.get(row)} for row in shown]
     return {"rows": rows, "sheet": pictures.sheet(tiles) if tiles else None}
 
 
 def _thumbnails(model: Model, wanted: set[int]) -> tuple[list, Mapping[int, int]]:
     """Before and after for each subject, and by row of the table the place of the first."""
-    atlases, tiles, places = content.atlases_of(model), [], {}
+    atlases, places = content.atlases_of(model), {}
+    tiles: list = []
     viewpoint, side = (
         content.viewpoint_of(atlases[0]),
         min(int(math.sqrt(THUMBNAIL_PIXELS / len(wanted))), 128),

@@ -41,14 +41,10 @@ def write_population(images: Path, labels: Path, seed: int) -> np.ndarray:
     for folder in (images, labels):
         folder.mkdir(exist_ok=True)
     for number, field in enumerate(fields):
-        image = ndimage.map_coordinates(template, voxels + field, mode="nearest") + rng.normal(
-            0, NOISE_SD, SHAPE
-        )
+        image = ndimage.map_coordinates(template, voxels + field, mode="nearest") + rng.normal(0, NOISE_SD, SHAPE)
         own = ndimage.map_coordinates(parts, voxels + field, order=0)
         for folder, values in ((images, np.rint(image).clip(0, 255)), (labels, own)):
-            write_labels(
-                folder / f"subject_{number:02d}", values.astype(int), Grid.of_array(SHAPE), "picture"
-            )
+            write_labels(folder / f"subject_{number:02d}", values.astype(int), Grid.of_array(SHAPE), "picture")
     return template
 
 

@@ -18,9 +18,7 @@ def grey_picture(values: np.ndarray, limits: tuple[float, float]) -> Image.Image
     return Image.fromarray(np.rint(levels.clip(0, 255)).astype(np.uint8))
 
 
-def strip(
-    planes: Sequence[Plane], cuts: Sequence[np.ndarray], limits: tuple[float, float], side: int
-) -> Image.Image:
+def strip(planes: Sequence[Plane], cuts: Sequence[np.ndarray], limits: tuple[float, float], side: int) -> Image.Image:
     """The planes in a row, with square pixels. None is longer than `side` pixels, or much finer than its data."""
     finest = max(cut.shape[1] / plane.width for plane, cut in zip(planes, cuts, strict=True))
     longest = max(max(plane.width, plane.height) for plane in planes)

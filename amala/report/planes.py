@@ -45,7 +45,7 @@ class Viewpoint:
         self.grey_range = (low, high) if high > low else (low, max(float(template.max()), low + 1e-6))
 
     def upright(self, array: np.ndarray) -> np.ndarray:
-        return np.flip(array.transpose(self._order), self._flips)
+        return np.flip(array.transpose(self._order), tuple(self._flips))
 
     def cuts(self, array: np.ndarray) -> list[np.ndarray]:
         return [plane.cut(self.upright(array)) for plane in self.planes]
@@ -55,9 +55,7 @@ class Viewpoint:
         if axis is None:
             return self.planes[0], np.array([self.upright(cut) for cut in cuts])
         shown = self._order.index(axis)
-        return self.planes[shown], np.array(
-            [self.upright(np.expand_dims(cut, axis)).squeeze(shown) for cut in cuts]
-        )
+        return self.planes[shown], np.array([self.upright(np.expand_dims(cut, axis)).squeeze(shown) for cut in cuts])
 
     def _plane(self, axis: int | None, index: int) -> Plane:
         height, width = (length for own, length in enumerate(self._extent) if own != axis)

@@ -21,9 +21,7 @@ _METHODS = ("start", "log_density", "statistics", "maximize")
 class Run:
     """A `LatentModel` as the loop's problem. Iterating over it gives the parameters of each iteration."""
 
-    def __init__(
-        self, model: LatentModel, sampler: Sampler, schedule: Schedule, *, n_steps: int, seed: int
-    ) -> None:
+    def __init__(self, model: LatentModel, sampler: Sampler, schedule: Schedule, *, n_steps: int, seed: int) -> None:
         if isinstance(model, type) or not all(callable(getattr(model, name, None)) for name in _METHODS):
             raise InputError(f"model must be an object with the methods {', '.join(_METHODS)}; got {model!r}")
         self.model, self.sampler, self.schedule = model, sampler, schedule
@@ -44,8 +42,7 @@ class Run:
                 self.moments, self._mean = Moments(), state.statistics
             self.moments.add(self.simulation.chains.position, self.simulation.acceptance)
             self._mean = {
-                name: mean + (state.statistics[name] - mean) / self.moments.count
-                for name, mean in self._mean.items()
+                name: mean + (state.statistics[name] - mean) / self.moments.count for name, mean in self._mean.items()
             }
             yield state.parameters
 

@@ -89,8 +89,7 @@ class Simulation:
         n, dim = self.chains.position.shape
         if matrices.shape not in ((1, dim, dim), (n, dim, dim)):
             raise InputError(
-                f"model.{method} returned a matrix of shape {np.shape(value)}, "
-                f"expected {(dim, dim)} or {(n, dim, dim)}"
+                f"model.{method} returned a matrix of shape {np.shape(value)}, expected {(dim, dim)} or {(n, dim, dim)}"
             )
         return matrices
 

@@ -76,9 +76,7 @@ class AdaptiveMALA(Langevin):
 
     def _choose_metric(self, chains: Chains, offered: Metric | None, n_threads: int) -> Metric:
         dense, diagonal = chains.memory["covariance"], chains.memory["variance"]
-        covariance = BlockMatrix(
-            dense + self.regularization * np.eye(dense.shape[1]), diagonal + self.regularization
-        )
+        covariance = BlockMatrix(dense + self.regularization * np.eye(dense.shape[1]), diagonal + self.regularization)
         return Metric.from_covariance(covariance, n_threads)
 
 

@@ -28,9 +28,7 @@ class Chains:
         """Chains at a copy of `position`. Chain j's stream depends on (seed, indices[j]) alone."""
         position = np.array(position, dtype=np.float64, order="C")
         states = [
-            np.random.SFC64(np.random.SeedSequence(int(seed), spawn_key=(int(index),))).state["state"][
-                "state"
-            ]
+            np.random.SFC64(np.random.SeedSequence(int(seed), spawn_key=(int(index),))).state["state"]["state"]
             for index in (range(len(position)) if indices is None else indices)
         ]
         streams = np.array(states, dtype=np.uint64).reshape(len(position), 4)

@@ -31,9 +31,7 @@ class UserTarget:
     def check_start(self, position: np.ndarray, name: str) -> np.ndarray:
         """The gradient at `position`, once it and the log density are known to be finite."""
         if not callable(self.f):
-            raise InputError(
-                f"f must be a function x -> (log density, gradient), got {type(self.f).__name__}"
-            )
+            raise InputError(f"f must be a function x -> (log density, gradient), got {type(self.f).__name__}")
         with np.errstate(all="ignore"):
             values, gradient = self(position)
         for chain, (value, slopes) in enumerate(zip(values, gradient, strict=True)):
@@ -64,9 +62,7 @@ def _with_shape(name: str, answer: Any, shape: tuple[int, ...]) -> np.ndarray:
     except ValueError:  # a ragged list
         array = np.empty(0, dtype=object)
     if array.dtype.kind not in "fiu":
-        raise InputError(
-            f"f must return real numbers as the {name}, got {type(answer).__name__} of {array.dtype}"
-        )
+        raise InputError(f"f must return real numbers as the {name}, got {type(answer).__name__} of {array.dtype}")
     # Axes of length one are forgiven: formulas for a one-dimensional target gain and lose them freely.
     if array.shape != shape and array.squeeze().shape != tuple(size for size in shape if size != 1):
         raise InputError(f"f returned a {name} of shape {array.shape}, expected {shape}")

@@ -111,9 +111,7 @@ class _Walk:
         langevin.tune_step_size(scale, streak, probability.ravel(), _WALK_ACCEPTANCE, gain)
 
 
-def _sweep(
-    kernel: _FromPrior | _Walk, rule: Metropolis, position: np.ndarray, noise: np.ndarray
-) -> np.ndarray:
+def _sweep(kernel: _FromPrior | _Walk, rule: Metropolis, position: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """Update each coordinate of `position` in turn, and give the probabilities of acceptance, (n, dim)."""
     proposal, probability = position.copy(), np.empty_like(position)
     no_correction, accepted = np.zeros(len(position)), rule.accepted.view(bool)
@@ -138,8 +136,7 @@ def _invert(prior_covariance: ArrayLike, dim: int) -> BlockMatrix:
     covariance = as_finite_array("prior_covariance", prior_covariance)
     if covariance.shape not in ((), (dim,), (dim, dim)):
         raise InputError(
-            f"prior_covariance must be a number or have shape ({dim},) or ({dim}, {dim}), "
-            f"got {covariance.shape}"
+            f"prior_covariance must be a number or have shape ({dim},) or ({dim}, {dim}), got {covariance.shape}"
         )
     variance = np.diagonal(covariance) if covariance.ndim == 2 else np.broadcast_to(covariance, dim)
     if (variance > 0).all():

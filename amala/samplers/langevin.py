@@ -56,9 +56,7 @@ class Langevin(Sampler):
             metric.color(step, n_threads, origin=position, out=proposal)
             proposed_log_density, raw_gradient = target(proposal)
             metric.whiten(raw_gradient, n_threads, out=proposed_gradient)
-            langevin.hastings_correction(
-                step, log_forward, proposed_gradient, step_size, shape, correction, n_threads
-            )
+            langevin.hastings_correction(step, log_forward, proposed_gradient, step_size, shape, correction, n_threads)
             rule.decide(proposed_log_density, correction)
             langevin.move_accepted(
                 rule.accepted, position, proposal, gradient, proposed_gradient, squared_jump, n_threads

@@ -30,9 +30,7 @@ class Metric:
         factor = _cholesky(backwards, invert=False, n_threads=n_threads)
         return cls(BlockMatrix(factor[:, ::-1, ::-1].mT, np.sqrt(covariance.diagonal)))
 
-    def whiten(
-        self, gradient: np.ndarray, n_threads: int = 1, *, out: np.ndarray | None = None
-    ) -> np.ndarray:
+    def whiten(self, gradient: np.ndarray, n_threads: int = 1, *, out: np.ndarray | None = None) -> np.ndarray:
         """Gradients with respect to z, (n, dim), as gradients with respect to u."""
         return self._multiply(gradient, None, out, False, n_threads)
 
@@ -63,9 +61,7 @@ class Metric:
         x = np.ascontiguousarray(x, dtype=np.float64)
         if out is None:
             out = np.empty_like(x)
-        block_algebra.multiply(
-            self.root.dense, self.root.diagonal, x, origin, out, transpose, True, n_threads
-        )
+        block_algebra.multiply(self.root.dense, self.root.diagonal, x, origin, out, transpose, True, n_threads)
         return out
 
 

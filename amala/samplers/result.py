@@ -61,7 +61,7 @@ class SampleResult:
             import arviz
         except ImportError as error:
             raise ImportError("to_arviz needs ArviZ: pip install 'amala[arviz]'") from error
-        groups = {"posterior": {name: self.draws}, "sample_stats": {"lp": self.log_density}}
+        groups: dict[str, Any] = {"posterior": {name: self.draws}, "sample_stats": {"lp": self.log_density}}
         # ArviZ 1 takes the groups as one argument.
         return arviz.from_dict(**groups) if arviz.__version__.startswith("0.") else arviz.from_dict(groups)
 

@@ -21,6 +21,5 @@ def seed_from(random_state: RandomState) -> int:
     if isinstance(random_state, Integral) and not isinstance(random_state, bool) and int(random_state) >= 0:
         return int(random_state)
     raise InputError(
-        "random_state must be None, a non-negative integer, a numpy Generator or a RandomState, "
-        f"not {random_state!r}"
+        f"random_state must be None, a non-negative integer, a numpy Generator or a RandomState, not {random_state!r}"
     )

@@ -18,9 +18,7 @@ _FARTHEST = 1e50
 _HIGHEST = 1e16  # beyond it, a difference of two log densities is all rounding
 
 
-def warm_up(
-    sampler: Sampler, target: Target, chains: Chains, n_steps: int, observe: Observer
-) -> Metric | None:
+def warm_up(sampler: Sampler, target: Target, chains: Chains, n_steps: int, observe: Observer) -> Metric | None:
     """Advance the chains by `n_steps` while adapting, and return the metric to sample with.
 
     1. Approach. Far from equilibrium the chains see different scales, so each keeps fitting its own.

@@ -27,9 +27,7 @@ def test_scikit_learn_can_clone_pickle_search_and_chain_it(atlas, population, ne
         clone(atlas).transform(new.images)
     with pytest.raises(ValueError, match="no parameter 'colour'"):
         clone(atlas).set_params(colour=1)
-    np.testing.assert_array_equal(
-        pickle.loads(pickle.dumps(atlas)).transform(new.images), atlas.transform(new.images)
-    )
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(atlas)).transform(new.images), atlas.transform(new.images))
     search = GridSearchCV(clone(atlas), {"control_points": [1, 6]}, cv=2, refit=False).fit(population.images)
     assert search.best_params_ == {"control_points": 6}
     stretch = [np.tensordot(one.displacements, one.modes[0], 3) for one in (population, new)]
@@ -89,9 +87,7 @@ def test_foreign_images_score_lower(atlas, new):
 
 def test_samples_have_the_models_noise_pairs_and_labels(atlas):
     images, labels = atlas.sample(6, paired=True, return_labels=True)
-    assert np.var(atlas.sample(6, paired=True, noise=True) - images) == pytest.approx(
-        atlas.noise_variance_, rel=0.1
-    )
+    assert np.var(atlas.sample(6, paired=True, noise=True) - images) == pytest.approx(atlas.noise_variance_, rel=0.1)
     z = atlas.transform(images)
     assert np.corrcoef(z[::2].ravel(), z[1::2].ravel())[0, 1] < -0.9
     assert np.mean((images > 0.5) == (labels == 2)) > 0.93
@@ -108,9 +104,7 @@ def test_lengths_are_in_the_files_units(population):
     unit, double = fit(1.0), fit(2.0)
     assert len(unit.variances_) == 2 * 4 * 5
     np.testing.assert_allclose(double.variability_, 2 * unit.variability_, rtol=1e-3)
-    np.testing.assert_allclose(
-        double.principal_modes().variance, 4 * unit.principal_modes().variance, rtol=1e-3
-    )
+    np.testing.assert_allclose(double.principal_modes().variance, 4 * unit.principal_modes().variance, rtol=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -62,18 +62,14 @@ def test_far_origins_and_objects_at_the_edge_are_not_clipped(volumes, plain):
         padded = np.pad(image, np.transpose([before, 16 - before]))
         moved.append(nibabel.Nifti1Image(padded, shift(*50 * rng.integers(-1, 2, 3))))
     template = fit(moved).template_
-    assert np.count_nonzero(template > 0.5) == pytest.approx(
-        np.count_nonzero(plain.template_ > 0.5), rel=0.04
-    )
+    assert np.count_nonzero(template > 0.5) == pytest.approx(np.count_nonzero(plain.template_ > 0.5), rel=0.04)
     assert max(np.take(template, [0, -1], axis).max() for axis in range(3)) < 0.25
 
 
 def test_a_long_run_does_not_drift():
     truth = simulate(12, (24, 24))
     template = fit(truth.images, n_iter=500).template_
-    np.testing.assert_allclose(
-        *(ndimage.center_of_mass(x > 0.5) for x in (template, truth.template)), atol=0.4
-    )
+    np.testing.assert_allclose(*(ndimage.center_of_mass(x > 0.5) for x in (template, truth.template)), atol=0.4)
     assert np.count_nonzero(template > 0.5) == pytest.approx(np.count_nonzero(truth.template > 0.5), rel=0.08)
 
 
@@ -167,6 +163,4 @@ def fit_template(images):
 def test_a_forked_child_fits_after_its_parent(volumes):
     parents = fit_template(volumes.images)
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        np.testing.assert_array_equal(
-            pool.apply_async(fit_template, [volumes.images]).get(timeout=120), parents
-        )
+        np.testing.assert_array_equal(pool.apply_async(fit_template, [volumes.images]).get(timeout=120), parents)

@@ -129,9 +129,7 @@ def test_a_cluster_fits_and_registers_alike(files, expected, client, tmp_path):
 
 def test_a_cluster_fits_a_mixture_alike(client):
     images = two_kinds(5)[0]
-    assert_same(
-        amala.AtlasMixture(**OPTIONS).fit(images, client=client), amala.AtlasMixture(**OPTIONS).fit(images)
-    )
+    assert_same(amala.AtlasMixture(**OPTIONS).fit(images, client=client), amala.AtlasMixture(**OPTIONS).fit(images))
 
 
 def test_a_workers_error_names_the_file(files, client, tmp_path, monkeypatch):

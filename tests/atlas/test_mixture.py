@@ -104,17 +104,12 @@ def first_of_each(digits, classes, count):
 
 def test_unlabelled_digits_separate(digits):
     images, classes = first_of_each(digits, (3, 4, 5), 40)
-    assert (
-        adjusted_rand_score(classes, amala.AtlasMixture(n_components=3, random_state=0).fit_predict(images))
-        >= 0.9
-    )
+    assert adjusted_rand_score(classes, amala.AtlasMixture(n_components=3, random_state=0).fit_predict(images)) >= 0.9
 
 
 def test_twenty_noisy_digits_a_class_classify_noisy_and_clean_ones(digits):
     rng, (images, classes) = np.random.default_rng(0), first_of_each(digits, range(10), 20)
-    classifier = amala.AtlasClassifier(random_state=0).fit(
-        images + rng.standard_normal(images.shape), classes
-    )
+    classifier = amala.AtlasClassifier(random_state=0).fit(images + rng.standard_normal(images.shape), classes)
     test, truth = digits["test_images"][::4], digits["test_labels"][::4]
     assert classifier.score(test, truth) > 0.88
     assert classifier.score(test + rng.standard_normal(test.shape), truth) > 0.83

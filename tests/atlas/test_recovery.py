@@ -13,9 +13,7 @@ def error(estimate, truth):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("deformation", ["diffeomorphic", "small"])
-@pytest.mark.parametrize(
-    ("shape", "n", "noise"), [((48, 44), 50, 0.05), ((48, 44), 50, 0.2), ((24, 26, 22), 40, 0.1)]
-)
+@pytest.mark.parametrize(("shape", "n", "noise"), [((48, 44), 50, 0.05), ((48, 44), 50, 0.2), ((24, 26, 22), 40, 0.1)])
 def test_template_noise_and_modes_come_back(shape, n, noise, deformation):
     truth = simulate(n, shape, noise, size=1.2)
     atlas = amala.Atlas(random_state=0, deformation=deformation).fit(truth.images)
@@ -56,9 +54,7 @@ def test_every_sampler_sharpens_the_template_without_the_climbs(options):
 
 def test_a_frozen_chain_and_a_short_run_are_reported(population):
     with pytest.warns(ConvergenceWarning, match="hardly move.*default sampler"):
-        frozen = amala.Atlas(random_state=0, n_iter=6, sampler=amala.MALA(step_size=10.0)).fit(
-            population.images
-        )
+        frozen = amala.Atlas(random_state=0, n_iter=6, sampler=amala.MALA(step_size=10.0)).fit(population.images)
     with pytest.warns(ConvergenceWarning, match="still changing.*n_iter=18"):
         short = amala.Atlas(random_state=0, n_iter=6, n_steps=1, coarse_to_fine=False).fit(population.images)
     assert not frozen.converged_ and not short.converged_
@@ -88,13 +84,9 @@ def test_overlap_on_real_scans(real_data, name, least):
 
     train, test = real_data / name / "train", real_data / name / "test"
     atlas = amala.Atlas(random_state=0).fit(train / "images", labels=train / "labels")
-    truths = [
-        source.read_labels().data for source in collect_sources(test / "images", labels=test / "labels")
-    ]
+    truths = [source.read_labels().data for source in collect_sources(test / "images", labels=test / "labels")]
     registrations = atlas.register(test / "images")
-    overlaps = [
-        list(dice(truth, one.labels).values()) for truth, one in zip(truths, registrations, strict=True)
-    ]
+    overlaps = [list(dice(truth, one.labels).values()) for truth, one in zip(truths, registrations, strict=True)]
     assert np.mean(overlaps) >= least
     assert max(one.folded_fraction for one in registrations) == 0
     assert np.mean([one._mapping.inverse_error() for one in registrations]) < 0.1

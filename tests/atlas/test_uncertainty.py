@@ -27,8 +27,7 @@ def test_ninety_percent_intervals_cover_nine_in_ten(drawn):
 def test_the_displacement_sd_is_the_size_of_the_error(drawn):
     _, truths, registrations = drawn
     ratios = [
-        np.square(one.inverse_warp - np.moveaxis(truth.inverse_warp(), 0, -1)).sum(axis=-1)
-        / one.displacement_sd**2
+        np.square(one.inverse_warp - np.moveaxis(truth.inverse_warp(), 0, -1)).sum(axis=-1) / one.displacement_sd**2
         for truth, one in zip(truths[:50], registrations, strict=False)
     ]
     assert 0.8 < np.mean(ratios) < 1.4

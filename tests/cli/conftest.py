@@ -38,9 +38,7 @@ def save_pictures():
     def save(folder, images):
         folder.mkdir(parents=True)
         for number, image in enumerate(images):
-            Image.fromarray(np.clip(100 * image + 30, 0, 255).astype(np.uint8)).save(
-                folder / f"p{number}.png"
-            )
+            Image.fromarray(np.clip(100 * image + 30, 0, 255).astype(np.uint8)).save(folder / f"p{number}.png")
         return folder
 
     return save

@@ -32,9 +32,7 @@ def test_the_demo_finds_its_truth(amala_command, tmp_path):
     ours, plain, noise, true_noise = map(float, re.findall(r"(?:is|mean|at) (\d+\.\d)", printed.out))
     assert ours < plain / 3 and noise == pytest.approx(true_noise, rel=0.05)
     assert printed.err == "", "no warning, and no progress bar off a terminal"
-    assert {"atlas.npz", "template.tif", "template.png", "subjects.csv", "comparison.png"} <= listing(
-        tmp_path
-    )
+    assert {"atlas.npz", "template.tif", "template.png", "subjects.csv", "comparison.png"} <= listing(tmp_path)
     assert "Truth" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
@@ -45,18 +43,14 @@ def test_fit_writes_what_the_estimator_finds(scans):
     template = nibabel.load(scans / "atlas/template.nii.gz")
     np.testing.assert_array_equal(template.dataobj, atlas.template_)
     np.testing.assert_allclose(template.affine, nibabel.load(scans / "images/s0.nii.gz").affine, atol=1e-4)
-    assert [float(row["mode_1"]) for row in table(scans / "atlas/subjects.csv")] == atlas.subjects_[
-        "mode_1"
-    ].tolist()
+    assert [float(row["mode_1"]) for row in table(scans / "atlas/subjects.csv")] == atlas.subjects_["mode_1"].tolist()
 
 
 def test_register_writes_warps_that_itk_applies(amala_command, scans, tmp_path):
     image, labels = scans / "images/s1.nii.gz", scans / "labels/s1.nii.gz"
     cargo = ("--carry", image, "--carry-labels", scans / "labels")
     amala_command("register", scans / "atlas", image, "-o", tmp_path, "--draws", 20, *cargo)
-    endings = (
-        "warped labels jacobian warp inverse_warp displacement_sd label_probabilities carried carried_labels"
-    )
+    endings = "warped labels jacobian warp inverse_warp displacement_sd label_probabilities carried carried_labels"
     assert listing(tmp_path) == {
         "registrations.csv",
         "volumes.csv",
@@ -64,19 +58,12 @@ def test_register_writes_warps_that_itk_applies(amala_command, scans, tmp_path):
     }
 
     ours = sitk.ReadImage(tmp_path / "s1_warped.nii.gz")
-    warp = sitk.DisplacementFieldTransform(
-        sitk.ReadImage(tmp_path / "s1_warp.nii.gz", sitk.sitkVectorFloat64)
-    )
+    warp = sitk.DisplacementFieldTransform(sitk.ReadImage(tmp_path / "s1_warp.nii.gz", sitk.sitkVectorFloat64))
     theirs = sitk.Resample(sitk.ReadImage(image), ours, warp)
     assert np.quantile(np.abs(sitk.GetArrayFromImage(ours - theirs)), 0.99) < 1e-3
-    np.testing.assert_array_equal(
-        voxels(tmp_path / "s1_carried.nii.gz"), voxels(tmp_path / "s1_warped.nii.gz")
-    )
+    np.testing.assert_array_equal(voxels(tmp_path / "s1_carried.nii.gz"), voxels(tmp_path / "s1_warped.nii.gz"))
     assert dice(voxels(labels), voxels(tmp_path / "s1_labels.nii.gz"))[2] > 0.93
-    assert (
-        dice(voxels(scans / "atlas/template_labels.nii.gz"), voxels(tmp_path / "s1_carried_labels.nii.gz"))[2]
-        > 0.93
-    )
+    assert dice(voxels(scans / "atlas/template_labels.nii.gz"), voxels(tmp_path / "s1_carried_labels.nii.gz"))[2] > 0.93
 
     body = table(tmp_path / "volumes.csv")[0]
     assert float(body["volume"]) == pytest.approx(1.63 * np.count_nonzero(voxels(labels) == 2), rel=0.05)
@@ -125,16 +112,12 @@ def test_classify_trains_from_folders_and_from_a_saved_file(amala_command, save_
     save_pictures(tmp_path / "train/bright", images[:4])
     save_pictures(tmp_path / "train/=dark", images[4:])
     saved = tmp_path / "c.npz"
-    amala_command(
-        "classify", tmp_path / "train", new, "-o", tmp_path / "a.csv", "--save", saved, "--n-iter", 10
-    )
+    amala_command("classify", tmp_path / "train", new, "-o", tmp_path / "a.csv", "--save", saved, "--n-iter", 10)
     amala_command("classify", saved, new, "-o", tmp_path / "b.csv")
     assert [row["class"] for row in table(tmp_path / "a.csv")] == ["bright", "bright", "'=dark", "'=dark"]
     assert table(tmp_path / "a.csv") == table(tmp_path / "b.csv")
     amala_command("classify", saved, new, "-o", tmp_path / "b.csv", fails=["b.csv", "--overwrite"])
-    amala_command(
-        "classify", new, new, "-o", tmp_path / "d.csv", fails=["one folder of images for each class"]
-    )
+    amala_command("classify", new, new, "-o", tmp_path / "d.csv", fails=["one folder of images for each class"])
     amala_command("register", saved, new, "-o", tmp_path / "r", fails=["c.npz", "classifier file"])
 
 

@@ -72,9 +72,7 @@ def test_a_stopped_fit_resumes_to_the_same_bytes(amala_command, scans, tmp_path,
     words = ["fit", str(scans / "images"), "--n-iter", "50", "--no-report", "--threads", "1", "-o"]
     eager = "from amala.estimators.pace import Pace; Pace.is_due = lambda self: True"
     program = f"import signal; signal.signal(2, signal.default_int_handler); {eager}; import amala.__main__"
-    with subprocess.Popen(
-        [sys.executable, "-c", program, *words, tmp_path / "a"], stderr=subprocess.PIPE
-    ) as run:
+    with subprocess.Popen([sys.executable, "-c", program, *words, tmp_path / "a"], stderr=subprocess.PIPE) as run:
         while not (tmp_path / "a/checkpoint.zip").exists():
             assert run.poll() is None
             time.sleep(0.01)
@@ -97,15 +95,11 @@ def test_a_stopped_fit_resumes_to_the_same_bytes(amala_command, scans, tmp_path,
     ],
 )
 def test_nothing_heavy_is_imported_before_it_is_needed(program, unwanted):
-    loaded = subprocess.check_output(
-        [sys.executable, "-c", f"{program}; import sys; print(*sys.modules)"], text=True
-    )
+    loaded = subprocess.check_output([sys.executable, "-c", f"{program}; import sys; print(*sys.modules)"], text=True)
     assert not unwanted & set(loaded.split())
 
 
 def test_the_version_names_the_instruction_set_and_threads():
     environment = {**os.environ, "AMALA_SIMD": "portable", "OMP_NUM_THREADS": "1"}
-    printed = subprocess.check_output(
-        [sys.executable, "-m", "amala", "--version"], text=True, env=environment
-    )
+    printed = subprocess.check_output([sys.executable, "-m", "amala", "--version"], text=True, env=environment)
     assert "portable kernels, 1 thread" in printed

@@ -53,8 +53,7 @@ def test_a_field_with_a_gap_has_no_inverse():
 def test_jacobian_agrees_with_numpy(shape):
     field = smooth_field(shape, 2)
     slopes = [
-        np.gradient(field, axis=axis + 1) if length > 1 else np.zeros_like(field)
-        for axis, length in enumerate(shape)
+        np.gradient(field, axis=axis + 1) if length > 1 else np.zeros_like(field) for axis, length in enumerate(shape)
     ]
     expected = np.linalg.det(np.moveaxis(slopes, (0, 1), (-1, -2)) + np.eye(len(shape)))
     np.testing.assert_allclose(jacobian_determinant(field), expected, atol=1e-5)

@@ -16,9 +16,7 @@ from amala.imaging.sources import read_image, read_label_map
 
 PICTURE, VOLUME = Grid.of_array((5, 7)), Grid.of_array((5, 6, 7))
 OBLIQUE = np.eye(4)
-OBLIQUE[:3] = np.column_stack(
-    [Rotation.from_rotvec([0.5, -0.6, 0.2]).as_matrix() * [-0.5, 2, 3], [10, -20, 5]]
-)
+OBLIQUE[:3] = np.column_stack([Rotation.from_rotvec([0.5, -0.6, 0.2]).as_matrix() * [-0.5, 2, 3], [10, -20, 5]])
 
 
 def noise(*shape):

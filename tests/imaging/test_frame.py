@@ -16,9 +16,7 @@ from amala.imaging.mapping import Mapping
 from amala.imaging.sources import collect_sources
 
 SHAPES = {2: (56, 64), 3: (28, 32, 26)}
-SPOTS = np.array(
-    [[-0.45, -0.3, 0.1], [0.35, -0.4, -0.2], [0.1, 0.45, 0.25], [-0.3, 0.2, -0.35], [0.5, 0.1, 0.3]]
-)
+SPOTS = np.array([[-0.45, -0.3, 0.1], [0.35, -0.4, -0.2], [0.1, 0.45, 0.25], [-0.3, 0.2, -0.35], [0.5, 0.1, 0.3]])
 # In voxels. The 3D phantom is small and nearly round, so its pose is less certain.
 SCATTER = {2: 0.4, 3: 1.0}
 both_dimensions = pytest.mark.parametrize("ndim", [2, 3])
@@ -44,9 +42,7 @@ def population(ndim, n=6, shape=None, motion=1.0, noise=0.01, seed=0):
         turn = motion * rng.normal(0, 0.1, 3) * [ndim == 3, ndim == 3, 1]
         stretch = np.exp(motion * rng.normal(0, 0.04, ndim))
         pose = translation((np.array(shape) - 1) / 2 + motion * rng.uniform(-1.5, 1.5, ndim))
-        pose[:-1, :-1] = (
-            Rotation.from_rotvec(turn).as_matrix()[:ndim, :ndim] * stretch * 0.36 * min(SHAPES[ndim])
-        )
+        pose[:-1, :-1] = Rotation.from_rotvec(turn).as_matrix()[:ndim, :ndim] * stretch * 0.36 * min(SHAPES[ndim])
         data = phantom(move(np.linalg.inv(pose), voxels)) + rng.normal(0, noise, shape)
         images.append(Image(data.astype(np.float32), grid, f"image {number}", "scan"))
         poses.append(pose)
@@ -60,17 +56,13 @@ def moved(image, matrix):
 def cropped(image, window):
     data = image.data[window]
     start = [part.start or 0 for part in window] + [0] * (data.ndim - len(window))
-    return replace(
-        image, data=data, grid=Grid(data.shape, image.grid.grid_to_world @ translation(np.array(start)))
-    )
+    return replace(image, data=data, grid=Grid(data.shape, image.grid.grid_to_world @ translation(np.array(start))))
 
 
 def landmarks(placements, poses):
     """Where the phantom's spots land in the template's world: (images, spots, ndim)."""
     spots = SPOTS[:, : len(poses[0]) - 1]
-    return np.array(
-        [move(at.subject_to_template @ pose, spots) for at, pose in zip(placements, poses, strict=True)]
-    )
+    return np.array([move(at.subject_to_template @ pose, spots) for at, pose in zip(placements, poses, strict=True)])
 
 
 def scatter(placements, poses):
@@ -115,9 +107,7 @@ def test_a_saved_frame_locates_the_pilot_as_building_did_and_new_images_with_it(
     np.savez(tmp_path / "frame.npz", **frame.to_arrays())
     for copy in (Frame.from_arrays(np.load(tmp_path / "frame.npz")), pickle.loads(pickle.dumps(frame))):
         again = [copy.locate(image) for image in images]
-        np.testing.assert_array_equal(
-            placed(copy, images[:5], again[:5]), placed(frame, images[:5], placements)
-        )
+        np.testing.assert_array_equal(placed(copy, images[:5], again[:5]), placed(frame, images[:5], placements))
         assert scatter(again, poses) < SCATTER[ndim]
 
 
@@ -188,9 +178,7 @@ def test_spacing_changes_the_resolution_and_not_the_picture(spacing, align):
     np.testing.assert_allclose(frame.grid.spacing, np.broadcast_to(spacing, 2))
     np.testing.assert_allclose(frame.grid.spacing * frame.grid.shape, SHAPES[2])
     data = placements[0].offset + placements[0].scale * frame.place(images[0], placements[0])
-    np.testing.assert_allclose(
-        seen_at(frame, data, landmarks(placements, poses)[0]), phantom(SPOTS[:, :2]), atol=0.13
-    )
+    np.testing.assert_allclose(seen_at(frame, data, landmarks(placements, poses)[0]), phantom(SPOTS[:, :2]), atol=0.13)
 
 
 @pytest.mark.parametrize(
@@ -327,9 +315,7 @@ def test_a_new_scan_on_another_scale_gets_its_own():
     assert stray.scale == pytest.approx(1000 * placements[0].scale, rel=0.03)
 
 
-@pytest.mark.parametrize(
-    ("value", "cause"), [(7.0, "the image is constant"), (np.nan, "no voxel is observed")]
-)
+@pytest.mark.parametrize(("value", "cause"), [(7.0, "the image is constant"), (np.nan, "no voxel is observed")])
 def test_an_image_that_shows_nothing_is_named(value, cause):
     images, _ = population(2, n=3)
     images[1].data[:] = value
@@ -343,9 +329,7 @@ def test_tiny_voxels_behave_like_millimetres(ndim):
     small = [moved(image, np.diag([0.018] * ndim + [1])) for image in images]
     (frame, placements), (other, other_placements) = build_frame(images), build_frame(small)
     np.testing.assert_allclose(other.grid.spacing, 0.018)
-    assert (
-        np.nanmax(np.abs(placed(frame, images, placements) - placed(other, small, other_placements))) < 0.01
-    )
+    assert np.nanmax(np.abs(placed(frame, images, placements) - placed(other, small, other_placements))) < 0.01
 
 
 def test_sheared_and_oblique_headers_give_a_square_grid():

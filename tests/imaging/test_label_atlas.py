@@ -30,10 +30,7 @@ def interpolate(maps, warp):
     """SciPy's linear interpolation of each map at x + warp(x); 0 outside. Indices are world coordinates."""
     points = np.indices(warp.shape[1:]) + warp
     inside = ((points.T >= -0.5) & (np.subtract(maps[0].shape, 0.5) > points.T)).T.all(axis=0)
-    return (
-        np.array([ndimage.map_coordinates(one * 1.0, points, order=1, mode="nearest") for one in maps])
-        * inside
-    )
+    return np.array([ndimage.map_coordinates(one * 1.0, points, order=1, mode="nearest") for one in maps]) * inside
 
 
 def dense_votes(labels, mapping):

@@ -151,7 +151,5 @@ def test_memory_is_limited_by_an_enclosing_control_group(tmp_path, monkeypatch):
     monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
     memory.require_memory(29e6, "the fit", "crop")
-    with pytest.raises(
-        InputError, match=r"the fit needs about 1\.2 GB of memory, but 30 MB is available; crop"
-    ):
+    with pytest.raises(InputError, match=r"the fit needs about 1\.2 GB of memory, but 30 MB is available; crop"):
         memory.require_memory(1.2e9, "the fit", "crop")

@@ -47,9 +47,7 @@ def draw_mapping(subject, rng):
     template = Grid.of_array((36, 44))
     if subject.kind == "scan":
         to_world = np.eye(ndim + 1)
-        to_world[:-1] = np.column_stack(
-            [oblique_axes(rng, ndim) * [1.2, 0.9, 1.5][:ndim], [7, -30, 9][:ndim]]
-        )
+        to_world[:-1] = np.column_stack([oblique_axes(rng, ndim) * [1.2, 0.9, 1.5][:ndim], [7, -30, 9][:ndim]])
         template = Grid((36, 44) if ndim == 2 else (19, 26, 21), to_world)
     affine = np.eye(ndim + 1)
     affine[:-1, :-1] = 1.1 * linalg.expm(rng.normal(0, 0.1, (ndim, ndim)))
@@ -143,9 +141,7 @@ def test_a_given_inverse_is_used_and_its_error_measured(case):
     assert case.mapping.inverse_error() < 0.01
     shift = np.zeros_like(case.mapping.displacement)
     shift[0] = 1
-    assert (
-        replace(case.mapping, displacement=shift, inverse_displacement=-0.75 * shift).inverse_error() == 0.25
-    )
+    assert replace(case.mapping, displacement=shift, inverse_displacement=-0.75 * shift).inverse_error() == 0.25
 
 
 def test_folded_voxels_are_counted():

@@ -52,9 +52,7 @@ def test_the_likelihood_is_that_of_scipys_interpolation(shape, kind):
     parameters = model(shape, kind)
     level, (z, images) = parameters.level, draw(parameters, 1)
     points = np.indices(shape) + level.deformation_in_voxels.displacement(z)[0]
-    warped = ndimage.map_coordinates(
-        parameters.raster, (points + MARGIN) * level.refinement, order=1, mode="nearest"
-    )
+    warped = ndimage.map_coordinates(parameters.raster, (points + MARGIN) * level.refinement, order=1, mode="nearest")
     found = posterior(parameters, images).likelihood(z, False)[0]
     assert found == pytest.approx(-np.square(images[0] - warped).sum() / 0.02, rel=1e-4)
 
@@ -65,18 +63,14 @@ def test_a_diffeomorphism_follows_the_flow_of_its_velocity_and_does_not_fold():
     velocity, start = level.linear_deformation.displacement(z)[0], np.indices((60, 60), dtype=float)
 
     def speed(_, points):
-        return np.ravel(
-            [ndimage.map_coordinates(v, points.reshape(2, -1), order=1, mode="nearest") for v in velocity]
-        )
+        return np.ravel([ndimage.map_coordinates(v, points.reshape(2, -1), order=1, mode="nearest") for v in velocity])
 
     flow = integrate.solve_ivp(speed, (0, 1), start.ravel(), rtol=1e-4).y[:, -1].reshape(start.shape) - start
     ours = level.deformation_in_voxels.displacement(z)[0]
     assert np.abs(ours - flow).mean() < 0.5 * np.abs(velocity - flow).mean()
 
     def least_determinant(field):
-        return np.linalg.det(
-            np.moveaxis(np.array([np.gradient(x) for x in start + field]), (0, 1), (2, 3))
-        ).min()
+        return np.linalg.det(np.moveaxis(np.array([np.gradient(x) for x in start + field]), (0, 1), (2, 3))).min()
 
     assert least_determinant(velocity) < 0 < least_determinant(ours)
 
@@ -126,9 +120,7 @@ def test_the_m_step_finds_what_a_numerical_maximiser_does():
         prior = np.linalg.slogdet(gamma)[1] + np.linalg.inv(gamma).diagonal() @ level.prior_variance
         return settings.covariance_weight * prior / 2 - stats.multivariate_normal.logpdf(z, cov=gamma).sum()
 
-    best = optimize.minimize(
-        geometric_loss, np.diag(np.sqrt(level.prior_variance)).ravel(), method="Powell", tol=1e-10
-    )
+    best = optimize.minimize(geometric_loss, np.diag(np.sqrt(level.prior_variance)).ravel(), method="Powell", tol=1e-10)
     np.testing.assert_allclose(parameters.covariance.dense[0], covariance_of(best.x), atol=1e-4)
 
 
@@ -167,7 +159,5 @@ def test_white_noise_is_not_tempered_and_smooth_noise_is():
     parameters = model((40, 36))
     z, images = draw(parameters, 20)
     assert temperature_from(residual_sums(parameters, images, z)) < 1.05
-    smooth = (
-        images + ndimage.gaussian_filter(images - parameters.level.warp(parameters.pairs, z), (0, 2, 2)) * 20
-    )
+    smooth = images + ndimage.gaussian_filter(images - parameters.level.warp(parameters.pairs, z), (0, 2, 2)) * 20
     assert temperature_from(residual_sums(parameters, smooth, z)) > 2.5

@@ -55,9 +55,7 @@ def column(browser, number):
 def test_volumes_are_upright_to_scale_and_the_slider_moves(browser, show):
     images = simulate(4, (24, 30, 20), size=0.3).images
     images[:, 2:5, :, 2:5] = 3  # in RAS, a rod on the left and below
-    scans = [
-        nibabel.Nifti1Image(x, np.diag([1, 1, 2, 1])).as_reoriented([[1, -1], [2, 1], [0, 1]]) for x in images
-    ]
+    scans = [nibabel.Nifti1Image(x, np.diag([1, 1, 2, 1])).as_reoriented([[1, -1], [2, 1], [0, 1]]) for x in images]
     find = show(amala.Atlas(random_state=0, align="none").fit(scans))
     coronal, plane = pixels(browser, 1), find("#overview .plane")[1]
     assert plane.text.split() == ["R", "L", "S", "I"]

@@ -45,9 +45,7 @@ class Autoregression:
 
 def run(values, start, n_burn_in, truncation=None):
     problem, state = Scripted(values), State.start(None, {"s": start})
-    return problem, list(
-        iterate(problem, state, Schedule(len(values), n_burn_in), truncation or Truncation())
-    )
+    return problem, list(iterate(problem, state, Schedule(len(values), n_burn_in), truncation or Truncation()))
 
 
 def test_step_sizes_are_one_then_decay_and_tuning_fades():

@@ -40,9 +40,7 @@ def test_every_sampler_reaches_the_closed_form(model, sampler):
 
 def test_taking_modes_underestimates_the_variance():
     model = NoisyMeans()
-    assert amala.SAEM(sampler="fam", n_iterations=40).fit(model).parameters_["variance"] < 0.8 * (
-        model.y.var() - 1
-    )
+    assert amala.SAEM(sampler="fam", n_iterations=40).fit(model).parameters_["variance"] < 0.8 * (model.y.var() - 1)
 
 
 def test_frozen_chains_are_reported():

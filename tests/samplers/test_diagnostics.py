@@ -16,9 +16,7 @@ def arviz():
 
 
 def result_of(draws):
-    blank = dict.fromkeys(
-        ["acceptance", "mean_squared_jump", "n_nonfinite", "step_size"], np.zeros(len(draws))
-    )
+    blank = dict.fromkeys(["acceptance", "mean_squared_jump", "n_nonfinite", "step_size"], np.zeros(len(draws)))
     return SampleResult(draws=draws, log_density=draws.sum(axis=2), **blank)
 
 

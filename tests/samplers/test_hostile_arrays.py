@@ -85,15 +85,11 @@ def test_any_array_is_refused_or_survived(function, n, m, n_diagonal, shared, se
     calls = [arguments]
     for index in (index for index, kind in enumerate(kinds) if kind not in SCALARS):
         for choice in rng.choice(len(SPOILERS), 2):
-            calls.append(
-                [*arguments[:index], SPOILERS[choice](arguments[index], place), *arguments[index + 1 :]]
-            )
+            calls.append([*arguments[:index], SPOILERS[choice](arguments[index], place), *arguments[index + 1 :]])
     for call in calls:
         with suppress(ValueError, TypeError, BufferError):
             function(*call)
-    assert all(
-        (buffer[:GUARD] == GUARD_BYTE).all() and (buffer[-GUARD:] == GUARD_BYTE).all() for buffer in buffers
-    )
+    assert all((buffer[:GUARD] == GUARD_BYTE).all() and (buffer[-GUARD:] == GUARD_BYTE).all() for buffer in buffers)
 
 
 @pytest.mark.parametrize("function", SIGNATURES, ids=lambda function: function.__name__)
@@ -101,8 +97,7 @@ def test_one_array_of_the_wrong_length_is_refused(function):
     shapes = {"rows": (3, 5), "dense": (3, 2, 2), "diagonal": (3, 3), "streams": (3, 4), "counts": (3, 2)}
     kinds = SIGNATURES[function].split()
     arguments = [
-        SCALARS[kind][0] if kind in SCALARS else np.ones(shapes.get(kind, 3), DTYPES.get(kind))
-        for kind in kinds
+        SCALARS[kind][0] if kind in SCALARS else np.ones(shapes.get(kind, 3), DTYPES.get(kind)) for kind in kinds
     ]
     function(*arguments)
     for index in (index for index, kind in enumerate(kinds) if kind not in SCALARS):

@@ -102,14 +102,10 @@ def curved_model(seed, n=3000):
 def template_model(seed, n=3000):
     """8 x 8 images of a blob, deformed through 2 x 2 control points."""
     rng = np.random.default_rng(seed)
-    settings = choose_settings(
-        (8, 8), np.ones(2), 0.3, 0.3, control_points=2, deformation_sd=0.7, temperature=1
-    )
+    settings = choose_settings((8, 8), np.ones(2), 0.3, 0.3, control_points=2, deformation_sd=0.7, temperature=1)
     level, sd = level_of(settings), 0.15
     parameters = Parameters.at_prior(level)
-    rows, columns = np.meshgrid(
-        *(np.linspace(-1, 1, size) for size in parameters.raster.shape), indexing="ij"
-    )
+    rows, columns = np.meshgrid(*(np.linspace(-1, 1, size) for size in parameters.raster.shape), indexing="ij")
     raster = np.exp(-8 * (rows**2 + 2 * columns**2 + rows * columns)).astype(parameters.raster.dtype)
     scales = np.sqrt(level.prior_variance)
     covariance = np.outer(scales, scales) * (0.7 * np.eye(level.dim) + 0.3)

@@ -30,14 +30,10 @@ def assert_follows(result, draws, law, *, least_ess):
         assert np.abs(below - share).max() < 5 * np.sqrt(share * (1 - share) / result.ess.min())
 
 
-@pytest.mark.parametrize(
-    "sampler", ["amala", "mala", "adaptive-mala", "gibbs", amala.HybridGibbs(prior_covariance=6)]
-)
+@pytest.mark.parametrize("sampler", ["amala", "mala", "adaptive-mala", "gibbs", amala.HybridGibbs(prior_covariance=6)])
 def test_every_sampler_draws_from_a_gaussian(sampler, gaussian):
     law = gaussian(np.array([1.0, 2.0]), mean=1.0)
-    result = amala.sample(
-        law.f, np.zeros(2), 800, sampler=sampler, n_warmup=400, vectorized=True, random_state=0
-    )
+    result = amala.sample(law.f, np.zeros(2), 800, sampler=sampler, n_warmup=400, vectorized=True, random_state=0)
     assert result.draws.shape == (4, 800, 2)
     assert_follows(result, law.whiten(result.draws), stats.norm, least_ess=100)
     assert_allclose(result.log_density, law.f(result.draws)[0], atol=1e-10)
@@ -121,9 +117,7 @@ def test_an_overflow_in_f_is_a_rejection():
 
 def test_a_frozen_chain_is_flagged_not_scored():
     with pytest.warns(ConvergenceWarning, match=r"chains \[0, 1, 2, 3\] never moved"):
-        result = amala.sample(
-            normal, np.ones(3), 50, sampler=amala.MALA(step_size=1e6), n_warmup=0, random_state=0
-        )
+        result = amala.sample(normal, np.ones(3), 50, sampler=amala.MALA(step_size=1e6), n_warmup=0, random_state=0)
     assert result.stuck.all()
     assert np.isnan([result.ess, result.r_hat]).all()
     assert np.isnan(result.autocorrelation()).all()

@@ -33,9 +33,7 @@ def connected(client: Any) -> Iterator[Any]:
     try:
         own = distributed.Client(client, timeout=CONNECTION_TIMEOUT, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:
-        cause = (
-            describe(error.__cause__ or error) if isinstance(error, ValueError | TypeError) else "no answer"
-        )
+        cause = describe(error.__cause__ or error) if isinstance(error, ValueError | TypeError) else "no answer"
         raise InputError(
             f"{client}: cannot reach a Dask scheduler there ({cause}); check the address, such as "
             "tcp://host:8786, and that the scheduler is running"
@@ -66,8 +64,6 @@ def check_workers(client: Any) -> None:
     worker_slots(client)
     for address, build in client.run(identity.build, on_error="return").items():
         if isinstance(build, ImportError):
-            raise InputError(
-                f"the worker {address} cannot import amala ({describe(build)}); install it there"
-            )
+            raise InputError(f"the worker {address} cannot import amala ({describe(build)}); install it there")
         if isinstance(build, str):  # otherwise the worker has just left
             identity.warn_of_other_build("A worker runs", build)

@@ -96,15 +96,13 @@ class ClusterPopulation:
         try:
             while len(results) > 1:  # the tree of `combine_in_tree`
                 results = follow(work.combine_results, _runs(results), combine=combine)
-            return states, results[0].result().value
+            return list(states), results[0].result().value
         except BaseException:
             for future in (*states, *results):  # the traceback would keep the pass running
                 future.release()
             raise
 
-    def _run(
-        self, task: work.Parcel, indices: Sequence[int], states: Sequence[Future | None]
-    ) -> list[Future]:
+    def _run(self, task: work.Parcel, indices: Sequence[int], states: Sequence[Future | None]) -> list[Future]:
         homes = self._homes(indices)
         [shared] = self._scatter([task], homes[0][0])
         return [
@@ -124,9 +122,7 @@ class ClusterPopulation:
         lost, states = self._missing(self._states), list(self._states)
         for home, run in self._homes(lost):
             for index in run:
-                states[index] = (
-                    self._scatter([work.Parcel(self._copy[index])], home)[0] if self._copy else None
-                )
+                states[index] = self._scatter([work.Parcel(self._copy[index])], home)[0] if self._copy else None
         for task in self._journal if lost else ():
             outcomes = self._run(work.unpack(task), lost, states)
             advanced = self._client.map(work.take_state, outcomes, pure=False, priority=_FIRST)
@@ -139,9 +135,7 @@ class ClusterPopulation:
     def _missing(self, futures: Sequence[Future | None]) -> list[int]:
         finished = [future for future in futures if future is not None and future.status == "finished"]
         holders = self._client.who_has(finished) if finished else {}
-        return [
-            index for index, future in enumerate(futures) if future is None or not holders.get(future.key)
-        ]
+        return [index for index, future in enumerate(futures) if future is None or not holders.get(future.key)]
 
     def _homes(self, indices: Sequence[int]) -> list[tuple[str, list[int]]]:
         """Neighbours share a worker, so that most sums are made where their terms are."""
@@ -150,7 +144,7 @@ class ClusterPopulation:
         return [(home, list(run)) for home, run in runs]
 
     def _map_at(self, home: str, function: Callable[..., Any], *columns: Any, **shared: Any) -> list[Future]:
-        placement = {"workers": [home], "allow_other_workers": True}
+        placement: dict[str, Any] = {"workers": [home], "allow_other_workers": True}
         return self._client.map(function, *columns, pure=False, n_jobs=self._n_jobs, **placement, **shared)
 
     def _scatter(self, parcels: list[work.Parcel], home: str) -> list[Future]:

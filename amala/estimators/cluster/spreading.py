@@ -3,16 +3,15 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
-from typing import Any, TypeVar
+from typing import Any
 
 import dask
 from distributed import Client, KilledWorker
 
+from amala._core.threads import Item, Result
 from amala._errors import InputError
 from amala.estimators.cluster import work
 from amala.estimators.cluster.connection import check_workers, require_scheduler, worker_slots
-
-Item, Result = TypeVar("Item"), TypeVar("Result")
 
 JOBS_PER_SLOT = 3  # sent ahead of the one that is awaited
 WORKERS_KEEP_DYING = (

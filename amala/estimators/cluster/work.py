@@ -45,9 +45,7 @@ def _array_bytes(value: Any, seen: set[int]) -> int:
         return value.nbytes
     if hasattr(value, "__dataclass_fields__"):
         value = getattr(value, "__dict__", ())
-    parts = (
-        list(value.values()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
-    )
+    parts = list(value.values()) if isinstance(value, dict) else value if isinstance(value, list | tuple) else ()
     return sum(_array_bytes(part, seen) for part in parts)
 
 

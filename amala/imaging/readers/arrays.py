@@ -64,9 +64,7 @@ def choose_member(path: Path, asked: str | None, usual: str) -> str:
     if asked is None and len(fitting) == 1:
         return fitting[0]
     absent = "" if asked is None else f"has no array '{asked}'; "
-    raise InputError(
-        f"{path}: {absent}choose one of its arrays ({', '.join(fitting[:8])}), as in {path}:{fitting[0]}"
-    )
+    raise InputError(f"{path}: {absent}choose one of its arrays ({', '.join(fitting[:8])}), as in {path}:{fitting[0]}")
 
 
 def member_header(archive: zipfile.ZipFile, member: str, name: str) -> ArrayHeader:
@@ -76,9 +74,7 @@ def member_header(archive: zipfile.ZipFile, member: str, name: str) -> ArrayHead
         header = _read_header(stream)
     ratio = 1 if info.compress_type == zipfile.ZIP_STORED else MAX_DEFLATE_RATIO
     if not header.dtype.hasobject and header.n_bytes > min(info.file_size, ratio * info.compress_size):
-        raise InputError(
-            f"{name}: is damaged: '{member}' claims {format_bytes(header.n_bytes)} that it does not hold"
-        )
+        raise InputError(f"{name}: is damaged: '{member}' claims {format_bytes(header.n_bytes)} that it does not hold")
     return header
 
 

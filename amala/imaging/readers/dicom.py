@@ -64,9 +64,7 @@ def group_series(paths: Sequence[Path]) -> list[tuple[str, list[DicomFile]]]:
             stacks.append([file])
     images = []
     for stack in itertools.chain.from_iterable(by_series.values()):
-        are_copies = all(
-            file.tags == stack[0].tags for file in stack
-        )  # of one 2D image, so not a time series
+        are_copies = all(file.tags == stack[0].tags for file in stack)  # of one 2D image, so not a time series
         images += [[file] for file in stack] if are_copies else [stack]
     return [(stack[0].tags[_SERIES_NUMBER] or str(count), stack) for count, stack in enumerate(images, 1)]
 
@@ -118,9 +116,7 @@ def _layers(files: Sequence[DicomFile], name: str) -> list[list[DicomFile]]:
     heights = np.array([file.grid_to_world[:3, 3] @ normal for file in files])
     order = np.argsort(heights, kind="stable")
     starts = np.flatnonzero(np.diff(heights[order]) > 1e-2 * np.linalg.norm(across)) + 1
-    layers = [
-        sorted((files[index] for index in part), key=_instance_number) for part in np.split(order, starts)
-    ]
+    layers = [sorted((files[index] for index in part), key=_instance_number) for part in np.split(order, starts)]
     if len({len(layer) for layer in layers}) > 1:
         fullest = max(layers, key=len)
         raise InputError(

@@ -45,7 +45,5 @@ def is_dicom(path: Path) -> bool:
 
 def open_file(path: Path, name: str) -> Stored:
     """Import the one library that this file needs, and read the header."""
-    stored: Stored = import_module(f"amala.imaging.readers.{reader_of(path) or 'dicom'}").open_file(
-        path, name
-    )
+    stored: Stored = import_module(f"amala.imaging.readers.{reader_of(path) or 'dicom'}").open_file(path, name)
     return stored

@@ -90,9 +90,7 @@ def _calling_itk(name: str) -> Iterator[None]:
         except RuntimeError as error:
             if "allocate memory" in str(error):
                 raise MemoryError from error
-            raise InputError(
-                f"{name}: cannot be read: it is damaged, cut short or in another format"
-            ) from error
+            raise InputError(f"{name}: cannot be read: it is damaged, cut short or in another format") from error
         finally:
             os.dup2(original, 2)
             os.close(original)

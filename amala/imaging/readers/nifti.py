@@ -67,7 +67,7 @@ def open_object(image: Any, name: str) -> Stored:
 def _load(path: Path, name: str) -> Any:
     stem, suffix = split_name(path)
     if suffix.startswith(".nii"):  # nibabel.load tries format after format, and misses ".Nii"
-        with nibabel.openers.ImageOpener(path) as stream:
+        with nibabel.openers.ImageOpener(str(path)) as stream:
             start = stream.read(nibabel.Nifti2Header.sizeof_hdr)
         for kind in (nibabel.Nifti1Image, nibabel.Nifti2Image):
             if kind.header_class.may_contain_header(start):

@@ -61,12 +61,8 @@ def _grid_to_world(header: dict[str, Any], steps: dict[int, np.ndarray]) -> np.n
         matrix[: len(step[:3]), column] = step[:3]
     origin = np.nan_to_num(header.get("space origin", np.zeros(3)))[:3]
     matrix[: len(origin), 3] = origin
-    units = header.get("space units") or [
-        unit for axis, unit in enumerate(header.get("units", [])) if axis in steps
-    ]
+    units = header.get("space units") or [unit for axis, unit in enumerate(header.get("units", [])) if axis in steps]
     for row, unit in enumerate(units[:3]):
         matrix[row] *= millimetres(unit) or 1.0
-    signs = _SIGNS_TO_LPS.get(
-        header.get("space", "").lower().removesuffix("-time").removesuffix("t"), (1, 1, 1)
-    )
+    signs = _SIGNS_TO_LPS.get(header.get("space", "").lower().removesuffix("-time").removesuffix("t"), (1, 1, 1))
     return np.asarray(np.diag([*signs, 1]) @ matrix)

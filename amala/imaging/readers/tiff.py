@@ -39,9 +39,7 @@ def open_file(path: Path, name: str) -> Stored:
         turn = Turn.of(page.tags.valueof("Orientation", 1))
         spacing = _spacing(tiff, page)
         # ImageJ's lookup tables, inverted or coloured, only change how the values are shown.
-        shown_as = (
-            "MINISBLACK" if tiff.is_imagej and "S" not in axes else getattr(page.photometric, "name", "")
-        )
+        shown_as = "MINISBLACK" if tiff.is_imagej and "S" not in axes else getattr(page.photometric, "name", "")
         palette = _palette(page) if shown_as == "PALETTE" else None
         is_inverted = shown_as == "MINISWHITE" and page.dtype.kind in "bu"
         white = 2 ** int(np.max(page.bitspersample)) - 1
@@ -51,12 +49,7 @@ def open_file(path: Path, name: str) -> Stored:
     ):
         raise InputError(f"{name}: its colours are stored as {shown_as}; save it as grey or RGB")
 
-    depth = [
-        axis
-        for letter in _DEPTH_AXES
-        for axis in range(len(axes))
-        if axes[axis] == letter and sizes[axis] > 1
-    ]
+    depth = [axis for letter in _DEPTH_AXES for axis in range(len(axes)) if axes[axis] == letter and sizes[axis] > 1]
     spatial = [axes.index("Y"), axes.index("X"), *depth[:1]]
     others = [axis for axis in range(len(axes)) if axis not in spatial]
     shape = tuple(sizes[axis] for axis in spatial)
@@ -96,12 +89,8 @@ def _opened(path: Path, name: str) -> Iterator[Any]:
     with held_log("tifffile") as records, tifffile.TiffFile(path) as tiff:
         yield tiff
     for record in records:
-        if record.levelno >= logging.ERROR or any(
-            word in record.getMessage() for word in ("missing", "failed")
-        ):
-            raise InputError(
-                f"{name}: cannot be read: it is damaged or cut short ({record.getMessage()[-120:]})"
-            )
+        if record.levelno >= logging.ERROR or any(word in record.getMessage() for word in ("missing", "failed")):
+            raise InputError(f"{name}: cannot be read: it is damaged or cut short ({record.getMessage()[-120:]})")
 
 
 def _series(tiff: Any, name: str) -> list[Any]:

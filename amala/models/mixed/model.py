@@ -141,9 +141,7 @@ class MixedModel:
     def _effects(self, z: np.ndarray, parameters: Named) -> np.ndarray:
         return z.reshape(-1, self.n_subjects, z.shape[-1]) + parameters["offset"]
 
-    def _log_joint(
-        self, z: np.ndarray, parameters: Named, prediction: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _log_joint(self, z: np.ndarray, parameters: Named, prediction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value, and the prior's share of its gradient."""
         effects = self._effects(z, parameters)
         prior_score = -effects @ np.linalg.inv(parameters["spread"])

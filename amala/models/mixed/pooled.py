@@ -72,9 +72,7 @@ def _check_start(curve: Curve, table: Table, proportional: bool) -> None:
     prediction = curve.at_start(table.x, len(table.y))
     if not (finite := np.isfinite(prediction)).all():
         row = int(finite.argmin())
-        raise InputError(
-            f"the function returns {prediction[row]} for {table.name_row(row)} at the starting values"
-        )
+        raise InputError(f"the function returns {prediction[row]} for {table.name_row(row)} at the starting values")
     if proportional and not prediction.all():
         raise InputError(
             f"the function returns 0 for {table.name_row(int(np.abs(prediction).argmin()))} at the starting "

@@ -96,9 +96,7 @@ def read_vector(argument: str, value: Any, x: Predictors) -> np.ndarray:
         return _column(x, value, f"{argument} names")
     vector = _as_array(value)
     if vector.shape not in ((count_rows(x),), (count_rows(x), 1)):
-        raise InputError(
-            f"{argument} must have one value for each of {count_rows(x)} rows, got {vector.shape}"
-        )
+        raise InputError(f"{argument} must have one value for each of {count_rows(x)} rows, got {vector.shape}")
     return vector.ravel()
 
 

@@ -35,9 +35,7 @@ Scoring = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]
 
 @dataclass(frozen=True)
 class Layout:
-    groups: (
-        np.ndarray
-    )  # of each image; every group has at least FEWEST_MEMBERS for each of several components
+    groups: np.ndarray  # of each image; every group has at least FEWEST_MEMBERS for each of several components
     owners: np.ndarray  # the group of each component, ascending
 
 
@@ -106,9 +104,7 @@ class MixtureProblem:
         return _tie(components, statistics, self.layout)
 
     def restart(self) -> None:
-        reduce_each(
-            self.population, dict.fromkeys(range(len(self.layout.owners)), simulation.restart), add_arrays
-        )
+        reduce_each(self.population, dict.fromkeys(range(len(self.layout.owners)), simulation.restart), add_arrays)
 
 
 def fit_mixture(
@@ -140,9 +136,7 @@ def fit_mixture(
             yield progress
 
 
-def _score_population(
-    population: Population, layout: Layout, scoring: Scoring
-) -> tuple[np.ndarray, np.ndarray]:
+def _score_population(population: Population, layout: Layout, scoring: Scoring) -> tuple[np.ndarray, np.ndarray]:
     """A score is -inf for the components of other groups."""
     found = population.reduce(partial(_score, scoring=scoring, layout=layout), join_arrays)
     return found["scores"], found["misfit"]
@@ -150,9 +144,7 @@ def _score_population(
 
 def settle(population: Population, layout: Layout, mixture: Mixture) -> np.ndarray:
     """Put each image in its most probable component, and return the scores."""
-    scores, misfit = _score_population(
-        population, layout, Scorer(mixture.components, mixture.weights).carefully
-    )
+    scores, misfit = _score_population(population, layout, Scorer(mixture.components, mixture.weights).carefully)
     move_images(population, refill(scores.argmax(axis=1), layout, misfit), mixture)
     return scores
 
@@ -196,7 +188,7 @@ def _enter(
     population: Population, layout: Layout, phase: Phase, previous: Mixture | None, seed: int, n_threads: int
 ) -> State[Mixture]:
     states = [
-        enter(ComponentPopulation(population, k), phase, previous and previous.components[k], seed, n_threads)
+        enter(ComponentPopulation(population, k), phase, previous.components[k] if previous else None, seed, n_threads)
         for k in range(len(layout.owners))
     ]
     statistics = _stack([state.statistics for state in states])

@@ -37,9 +37,7 @@ class Scorer:
             scores[:, column], misfit[:, column] = self._log_weights[k] + match.log_density, match.misfit
         return scores, misfit.min(axis=1)
 
-    def carefully(
-        self, images: np.ndarray, among: np.ndarray, n_threads: int
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def carefully(self, images: np.ndarray, among: np.ndarray, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
         """The best of the quick matches are made again, at the noise level that they show the image to have.
 
         Under the level of noisy training images, any template would explain a clean one.

@@ -103,10 +103,13 @@ def tangent_distances(level: Level, images: np.ndarray) -> np.ndarray:
     sides = level.step * settings.voxel
     flat, distances = images.reshape(len(images), -1), _squared_distances(images, images)
     for index, image in enumerate(images):
-        tangents = sum(
-            fields[:, axis] * np.gradient(image, float(side), axis=axis).ravel()
-            for axis, side in enumerate(sides)
-            if image.shape[axis] > 1
+        tangents: np.ndarray = np.sum(
+            [
+                fields[:, axis] * np.gradient(image, float(side), axis=axis).ravel()
+                for axis, side in enumerate(sides)
+                if image.shape[axis] > 1
+            ],
+            axis=0,
         )
         along = tangents @ flat.T
         along = (along - along[:, index, None]).astype(float)

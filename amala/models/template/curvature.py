@@ -31,9 +31,7 @@ class BasisProducts:
         self.dense = voxels.Separable(products)
         self.n_sums = int(np.prod(self.dense.shape))
         # The same, among the sums of one field for each pair of axes.
-        self.slots_by_axes = (
-            _pair_index(linear.axis[:m], level.settings.ndim) * self.n_sums + self.slots
-        ).ravel()
+        self.slots_by_axes = (_pair_index(linear.axis[:m], level.settings.ndim) * self.n_sums + self.slots).ravel()
 
 
 def _pair_index(values: np.ndarray, size: int) -> np.ndarray:

@@ -14,9 +14,7 @@ class SmallDeformation:
     The displacement along an axis is multiplied by that axis's `gain`, which sets its unit.
     """
 
-    def __init__(
-        self, coordinates: Coordinates, dim: int, points: Sequence[np.ndarray], gain: np.ndarray
-    ) -> None:
+    def __init__(self, coordinates: Coordinates, dim: int, points: Sequence[np.ndarray], gain: np.ndarray) -> None:
         self.dim = dim
         self.axis, self.function = coordinates.axis[:dim], coordinates.function[:, :dim]
         ranks = self.function.max(axis=1) + 1

@@ -30,9 +30,7 @@ class Progress:
     history: np.ndarray  # a row for each iteration of every phase so far, a column for each of TRACES
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        parameters = {
-            f"parameters.{name}": value for name, value in self.state.parameters.to_arrays().items()
-        }
+        parameters = {f"parameters.{name}": value for name, value in self.state.parameters.to_arrays().items()}
         return {
             "phase": np.asarray(self.phase),
             "history": self.history,
@@ -65,9 +63,7 @@ class TemplateProblem:
         self.population.reduce(simulation.restart, add_arrays)
 
 
-def update(
-    statistics: Statistics, parameters: Parameters, phase: Phase, iteration: int, n_threads: int
-) -> Parameters:
+def update(statistics: Statistics, parameters: Parameters, phase: Phase, iteration: int, n_threads: int) -> Parameters:
     """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
     level = phase.level
     if iteration <= phase.schedule.n_burn_in:
@@ -114,9 +110,7 @@ def enter(
     statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     if previous is None:
         # Residuals from a flat template say nothing about shading or temperature: first take the plain mean.
-        parameters = maximize(
-            statistics, parameters, learn_covariance=False, n_solver_steps=10, n_threads=n_threads
-        )
+        parameters = maximize(statistics, parameters, learn_covariance=False, n_solver_steps=10, n_threads=n_threads)
         statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     return State.start(update(statistics, parameters, phase, 0, n_threads), statistics)
 
@@ -124,9 +118,7 @@ def enter(
 def _with_mean_shading(population: Population, parameters: Parameters, left_out: np.ndarray) -> Parameters:
     """Images are shaded to match the template, so nothing else would correct the template's own shading."""
     total = population.reduce(partial(simulation.sum_shading, left_out=left_out), add_arrays)
-    return replace(
-        parameters, raster=with_shading(parameters.level, parameters.raster, total["sums"] / total["count"])
-    )
+    return replace(parameters, raster=with_shading(parameters.level, parameters.raster, total["sums"] / total["count"]))
 
 
 def trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:

@@ -33,9 +33,7 @@ class Matcher:
     """Climbs to the posterior mode from coarse to fine. An image's result does not depend on the others."""
 
     def __init__(self, parameters: Parameters, n_threads: int = 1) -> None:
-        ladder = [
-            _coarsened(parameters, shrink, n_threads) for shrink in coarse_shrinks(parameters.level.settings)
-        ]
+        ladder = [_coarsened(parameters, shrink, n_threads) for shrink in coarse_shrinks(parameters.level.settings)]
         if ladder:
             ladder[0] = replace(ladder[0], temperature=START_HEAT * ladder[0].temperature)
         self._rungs = [(rung, template_metric(rung, n_threads)) for rung in [*ladder, parameters]]
@@ -81,9 +79,7 @@ def without_folds(level: Level, z: np.ndarray, n_threads: int = 1) -> np.ndarray
 def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
     """The Gauss-Newton metric of an image that is the template itself."""
     origin = np.zeros((1, parameters.level.dim))
-    return gauss_newton_metric(
-        parameters, parameters.template[None], origin, per_image=True, n_threads=n_threads
-    )
+    return gauss_newton_metric(parameters, parameters.template[None], origin, per_image=True, n_threads=n_threads)
 
 
 def _coarsened(parameters: Parameters, shrink: int, n_threads: int) -> Parameters:
@@ -111,8 +107,6 @@ def log_evidence(parameters: Parameters, match: Match, n_threads: int = 1) -> np
     evidence = exact(match.z)[0] - 0.5 * match.n_observed * np.log(2 * np.pi * variance)
     evidence -= 0.5 * parameters.covariance.log_determinant()
     for some in level.metric_batches(len(evidence)):
-        metric = gauss_newton_metric(
-            parameters, match.images[some], match.z[some], per_image=True, n_threads=n_threads
-        )
+        metric = gauss_newton_metric(parameters, match.images[some], match.z[some], per_image=True, n_threads=n_threads)
         evidence[some] -= 0.5 * metric.log_determinant()
     return np.asarray(evidence)

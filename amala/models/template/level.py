@@ -33,9 +33,7 @@ class Level:
         self.shape = tuple(shape.astype(int).tolist())
         self.n_voxels = int(np.prod(shape))
         self.step = full_shape / shape
-        self.points = [
-            (np.arange(n) + 0.5) * step - 0.5 for n, step in zip(self.shape, self.step, strict=True)
-        ]
+        self.points = [(np.arange(n) + 0.5) * step - 0.5 for n, step in zip(self.shape, self.step, strict=True)]
 
         self.refinement = 2 if shrink == 1 and np.prod(shape) <= MOST_VOXELS_REFINED else 1
         padded_shape = tuple(size + 2 * MARGIN for size in self.shape)

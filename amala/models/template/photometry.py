@@ -14,9 +14,7 @@ WHITE = 1e-5  # a share for single voxels, so that images which agree are follow
 class Photometry:
     """One control point for each of `shape` voxels with sides `voxel`, and `refinement` nodes a voxel."""
 
-    def __init__(
-        self, settings: Settings, shape: tuple[int, ...], voxel: np.ndarray, refinement: int
-    ) -> None:
+    def __init__(self, settings: Settings, shape: tuple[int, ...], voxel: np.ndarray, refinement: int) -> None:
         bases = [axis_basis(size, size) for size in shape]
         nodes = [np.arange(refinement * (size - 1) + 1) / refinement for size in shape]
         self._expand = voxels.Separable([basis.at(at) for basis, at in zip(bases, nodes, strict=True)])

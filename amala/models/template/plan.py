@@ -49,9 +49,7 @@ class Phase:
 def coarse_shrinks(settings: Settings) -> list[int]:
     """The coarsest level is about a dozen voxels long. Tiny images have a single one."""
     longest = settings.extent.max()
-    return [
-        shrink for shrink in (16, 8, 4, 2) if longest / shrink >= SHORTEST_AXIS * (1 if shrink <= 4 else 1.5)
-    ]
+    return [shrink for shrink in (16, 8, 4, 2) if longest / shrink >= SHORTEST_AXIS * (1 if shrink <= 4 else 1.5)]
 
 
 def plan_fit(

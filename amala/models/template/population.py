@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 import numpy as np
 
-Result = TypeVar("Result")
+from amala._core.threads import Result
 
 FAN_IN = 4
 BLOCK_VOXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 8, 256
@@ -40,9 +40,7 @@ def split_into_blocks(n_images: int, n_voxels: int) -> list[range]:
     return [range(n_images * i // n_blocks, n_images * (i + 1) // n_blocks) for i in range(n_blocks)]
 
 
-def combine_in_tree(
-    results: Iterator[Result], count: int, combine: Callable[[Result, Result], Result]
-) -> Result:
+def combine_in_tree(results: Iterator[Result], count: int, combine: Callable[[Result, Result], Result]) -> Result:
     """Combine runs of FAN_IN neighbours from left to right, then runs of those, and so on.
 
     A cluster can follow the same tree, and so round alike. Only one partial sum a level is held at a time.

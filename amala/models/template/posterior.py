@@ -21,9 +21,7 @@ def posterior(
     return LatentGaussian(likelihood, parameters.precision, n_threads=n_threads)
 
 
-def squared_residuals(
-    parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1
-) -> np.ndarray:
+def squared_residuals(parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
     """Their sum over each image's observed voxels."""
     log_likelihood = posterior(parameters, images, n_threads=n_threads).likelihood(z, False)[0]
     return -2 * parameters.tempered_variance * log_likelihood

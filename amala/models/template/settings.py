@@ -84,9 +84,7 @@ def choose_settings(
     unit = length_unit(voxel)
     sides = np.round(voxel / unit, 4)  # so that the last bits of a header cannot change the model
     extent = sides * shape
-    spacing = np.clip(
-        CONTROL_SPACING, extent.max() / MOST_CONTROL_POINTS, extent.max() / FEWEST_CONTROL_POINTS
-    )
+    spacing = np.clip(CONTROL_SPACING, extent.max() / MOST_CONTROL_POINTS, extent.max() / FEWEST_CONTROL_POINTS)
     if control_spacing is not None:
         spacing = control_spacing / unit
     counts = np.round(extent / spacing + 1e-6) if control_points is None else control_points

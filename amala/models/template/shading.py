@@ -32,9 +32,7 @@ def _averaging(
 def _windows(level: Level) -> tuple[voxels.Separable, voxels.Separable]:
     """Weighted means around the knots, and interpolation from the knots back to the voxels."""
     settings, knots = level.settings, _knots(level.settings)
-    return _averaging(settings, knots, level.points, WIDTH), _averaging(
-        settings, level.points, knots, BLEND * WIDTH
-    )
+    return _averaging(settings, knots, level.points, WIDTH), _averaging(settings, level.points, knots, BLEND * WIDTH)
 
 
 def estimate_shading(
@@ -72,9 +70,7 @@ def with_shading(level: Level, raster: np.ndarray, slope_and_intercept: np.ndarr
     return np.asarray(slope * raster + intercept)
 
 
-def remove_shading(
-    level: Level, images: np.ndarray, shading: np.ndarray | None, n_threads: int = 1
-) -> np.ndarray:
+def remove_shading(level: Level, images: np.ndarray, shading: np.ndarray | None, n_threads: int = 1) -> np.ndarray:
     if shading is None:
         return images
     corrected = np.empty_like(images)

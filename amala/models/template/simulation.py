@@ -67,11 +67,7 @@ class BlockState:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "BlockState":
         chains = {name.removeprefix("chains."): arrays[name] for name in arrays if name.startswith("chains.")}
-        root = (
-            BlockMatrix(arrays["metric_dense"], arrays["metric_diagonal"])
-            if "metric_dense" in arrays
-            else None
-        )
+        root = BlockMatrix(arrays["metric_dense"], arrays["metric_diagonal"]) if "metric_dense" in arrays else None
         return cls(
             Chains.from_arrays(chains),
             start=arrays["start"],
@@ -103,9 +99,7 @@ def enter_phase(
     view = View.of(level, reduced, shading, n_threads)
     weights = 1.0 - np.isin(block.indices, left_out)
     # Only the last phase draws random numbers, so every phase may start the same streams.
-    state = BlockState(
-        Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view
-    )
+    state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view)
     return state, summarize(state, view, parameters, n_threads)
 
 

@@ -35,9 +35,7 @@ def sufficient_statistics(
     gram = np.zeros(voxels.gram_shape(raster_shape), np.float32)
     for batch in level.batches(len(z)):
         displacement = level.deformation.displacement(z[batch], n_threads)
-        voxels.accumulate(
-            level.lattice, displacement, images[batch], weights[batch], projection, gram, n_threads
-        )
+        voxels.accumulate(level.lattice, displacement, images[batch], weights[batch], projection, gram, n_threads)
     dense, rest = z[:, : level.n_dense] * np.sqrt(weights)[:, None], z[:, level.n_dense :]
     observed, squares = weights @ sums
     return {

@@ -15,9 +15,7 @@ POWER = 0.25
 MOST = 10
 
 
-def residual_sums(
-    parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1
-) -> np.ndarray:
+def residual_sums(parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
     """(2 + ndim, 2): numerators and denominators.
 
     They are of the mean squared residual, the same weighted by the template's squared slope, and the

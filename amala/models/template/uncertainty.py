@@ -28,9 +28,7 @@ def draw_posterior(
         metric = gauss_newton_metric(parameters, images, chains.position, per_image=True, n_threads=n_threads)
         for number in range(-WARM_UP_DRAWS, n_draws):
             tuning = max(-number / WARM_UP_DRAWS, 0) ** 2
-            sampler.advance(
-                target, chains, n_steps=n_steps, metric=metric, tuning=tuning, n_threads=n_threads
-            )
+            sampler.advance(target, chains, n_steps=n_steps, metric=metric, tuning=tuning, n_threads=n_threads)
             if number >= 0:
                 draws[some, number] = chains.position
     return draws

@@ -150,9 +150,7 @@ def test_contrast_survives_single_precision(scale, offset, volume):
 
 
 @pytest.mark.filterwarnings("ignore:.*single precision", "error::RuntimeWarning")
-@given(
-    strategies.arrays(strategies.scalar_dtypes(), strategies.array_shapes(min_dims=0, max_dims=5, max_side=3))
-)
+@given(strategies.arrays(strategies.scalar_dtypes(), strategies.array_shapes(min_dims=0, max_dims=5, max_side=3)))
 def test_any_array_is_read_or_refused(array):
     is_image = array.dtype.kind in "biuf" and array.squeeze().ndim in (2, 3)
     if not is_image:

@@ -41,9 +41,7 @@ def test_namesakes_are_told_apart(save):
     assert names([*files, "y.nii"]) == ["a_t1", "b_t1", "x_nii", "x_nii_gz", "y", "y_2"]
 
 
-@given(
-    st.lists(st.lists(st.sampled_from(["a", "A", "a_a", "a_2", "a_inverse", "a?"]), min_size=1, max_size=3))
-)
+@given(st.lists(st.lists(st.sampled_from(["a", "A", "a_a", "a_2", "a_inverse", "a?"]), min_size=1, max_size=3)))
 def test_no_two_images_share_an_output_file(places):
     found = distinct_names([Entry.of_file(Path("/".join(parts) + ".nii")) for parts in places])
     outputs = {(name + ending).lower() for name in found for ending in ("_warp", "_inverse_warp")}
