@@ -5,6 +5,7 @@ import ast
 import os
 import platform
 import time
+import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -39,6 +40,20 @@ def spines(count: int | None = None) -> np.ndarray:
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:
     return argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """Those that the command line names, or all."""
+    by_name, parser = {part.__name__: part for part in parts}, make_parser(description)
+    parser.add_argument("parts", nargs="*", default=list(by_name))
+    names = parser.parse_args().parts
+    if unknown := set(names) - set(by_name):
+        parser.error(f"no such part: {', '.join(unknown)}")
+    warnings.filterwarnings("ignore", message="The chains|The noise|The size|There were too few")
+    print(machine())
+    for name in names:
+        print(f"\n## {name}")
+        by_name[name]()
 
 
 def parse_option(text: str) -> tuple[str, object]:

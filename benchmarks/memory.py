@@ -6,8 +6,6 @@
 AMALA_DATA names the folder of data sets. Linux only.
 """
 
-import argparse
-import os
 import resource
 import tempfile
 from pathlib import Path
@@ -15,7 +13,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import psutil
-from common import parse_option
+from common import SCAN_SETS, data_folder, make_parser, parse_option
 from scipy import ndimage
 
 import amala
@@ -34,13 +32,13 @@ def resample(source: Path, target: Path, zoom: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("set", choices=["callosum", "hippocampus", "brains"])
+    parser = make_parser(__doc__)
+    parser.add_argument("set", choices=SCAN_SETS)
     parser.add_argument("options", nargs="*", type=parse_option)
     parser.add_argument("--zoom", type=int, default=1)
     arguments = parser.parse_intermixed_args()
 
-    train = Path(os.environ["AMALA_DATA"], arguments.set, "train")
+    train = data_folder() / arguments.set / "train"
     with tempfile.TemporaryDirectory() as folder:
         if arguments.zoom > 1:
             resample(train, Path(folder), arguments.zoom)

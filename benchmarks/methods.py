@@ -141,10 +141,13 @@ class Elastix(TunedAnts):
     def fit(self, images: Sequence[Path], labels: Sequence[Path]) -> None:
         scans = list(map(self.read_scaled, images))
         self.template = self.start(scans)
-        self.template = _mean_like(self.template, (self.onto_template(scan)(scan, False) for scan in scans))
+        self.pulls = [self._elastix(self.template, scan) for scan in scans]
+        warped = (pull(scan, False) for pull, scan in zip(self.pulls, scans, strict=True))
+        self.template = _mean_like(self.template, warped)
 
     def onto_template(self, scan: Any) -> Pull:
-        return self._elastix(self.template, scan)
+        """For the vote, which takes the training images in order and reuses their warps."""
+        return self.pulls.pop(0)
 
     def onto_subject(self, scan: Any) -> Pull:
         return self._elastix(scan, self.template)

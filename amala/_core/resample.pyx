@@ -145,7 +145,7 @@ cdef void read_run(
     cdef Py_ssize_t channel
     follow_run(route, number, &run)
     out += run.first_voxel
-    for channel in range(n_channels):
+    for _channel in range(n_channels):
         if order == 1:  # a constant order lets the compiler strip the commonest loop of the other two
             read_channel(values, &source, &run, 1, fill, out)
         else:

@@ -39,6 +39,7 @@ def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
 
     start, checkpoint = time.perf_counter(), folder / CHECKPOINT
     options = flags.run_options(arguments) | flags.model_options(arguments)
+    model: amala.Atlas | amala.AtlasMixture
     if arguments.components == 1:
         model = amala.Atlas(**options)
     else:

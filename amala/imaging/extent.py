@@ -18,7 +18,7 @@ MARGIN, MARGIN_VOXELS = 0.015, 1.5  # of background around an object: a share of
 COVERAGE = 0.25  # the share of images that must see a place for it to be in the box
 SIDES = np.array([[-1.0], [1.0]])
 
-Matrix = NDArray[np.floating]
+Matrix = np.ndarray
 
 
 def move(matrix: Matrix, points: np.ndarray) -> Matrix:

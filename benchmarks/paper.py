@@ -1,0 +1,179 @@
+"""The experiments of Allassonnière and Kuhn, rerun. Tables are printed, and pictures go to benchmarks/results.
+
+    pip install scikit-image
+    python benchmarks/paper.py [gaussian] [methods] [defaults] [samples] [limit] [race] [callosum] [dendrites]
+
+Where methods are compared, each fits the paper's model (small deformations) from the plain mean.
+"""
+
+import itertools
+
+import numpy as np
+import pictures
+from common import data_folder, digits, print_table, run_parts, spines, timed
+from scipy import stats
+
+import amala
+from amala.imaging.labels import dice
+from amala.imaging.sources import collect_sources
+
+PLAIN = {"random_state": 0, "deformation": "small", "coarse_to_fine": False}
+# A step of Gibbs is a sweep over every coordinate, and one of FAM a climb of 15 gradients.
+METHODS = {
+    "FAM-EM": {"sampler": "fam", "n_iter": 40},
+    "hybrid Gibbs": {"sampler": "gibbs", "n_iter": 100, "n_steps": 1},
+    "MALA": {"sampler": "mala", "n_iter": 100, "n_steps": 10},
+    "adaptive MALA": {"sampler": "adaptive-mala", "n_iter": 100, "n_steps": 10},
+    "AMALA as published": {"sampler": "amala-published", "n_iter": 150, "n_steps": 1},
+    "AMALA": {"sampler": "amala", "n_iter": 100},
+}
+NOISE = {False: "clean", True: "noisy"}
+
+
+def twenty(digit: int, noisy: bool) -> np.ndarray:
+    images, classes = digits("train", noisy, per_class=20)
+    return images[classes == digit]
+
+
+def error(classifier: amala.AtlasClassifier, noisy: bool) -> str:
+    return f"{100 - 100 * classifier.score(*digits('test', noisy)):.1f}"
+
+
+def gaussian() -> None:
+    rng = np.random.default_rng(0)
+    axes, variances = np.linalg.qr(rng.normal(size=(10, 10)))[0], np.linspace(1, 10, 10)
+    precision, start = axes / variances @ axes.T, rng.normal(size=(16, 10)) * variances**0.5 @ axes.T
+
+    def run(sampler):
+        def density(x):
+            return -0.5 * (x @ precision * x).sum(axis=1), -x @ precision
+
+        options = {"vectorized": True, "random_state": 0, "n_warmup": 0 if sampler.step_size else None}
+        return amala.sample(density, start, 2000, sampler=sampler, **options)
+
+    steps = np.geomspace(0.1, 3.2, 11).tolist()
+    grids = {
+        "MALA, best step": [amala.MALA(step_size=step) for step in steps],
+        "AMALA with w = 1, best step and epsilon": [
+            amala.AMALA.published(step_size=step, regularization=epsilon) for step in steps for epsilon in (1, 2, 4)
+        ],
+        "AMALA as published": [amala.AMALA.published()],
+        "default AMALA": [amala.AMALA()],
+    }
+    best = {name: max(map(run, grid), key=lambda one: one.mean_squared_jump.mean()) for name, grid in grids.items()}
+    rows = ((name, one.acceptance.mean(), one.mean_squared_jump.mean()) for name, one in best.items())
+    print_table(("sampler", "acceptance", "mean squared jump"), rows)
+    figure, [[panel]] = pictures.grid(1, 1, (7, 3))
+    for name, one in best.items():
+        panel.plot(np.nanmean(one.autocorrelation(40), axis=(0, 2)), label=name)
+    panel.set(xlabel="lag", ylabel="autocorrelation")
+    panel.legend(frameon=False)
+    pictures.save(figure, "gaussian")
+
+
+def methods() -> None:
+    templates: dict[str, dict] = {"methods": {}, "dimensions": {}}
+
+    def row(picture: str, name: str, noisy: bool, count: int) -> tuple:
+        classifier = amala.AtlasClassifier(**PLAIN, **METHODS[name], control_points=count)
+        seconds = timed(classifier.fit, *digits("train", noisy, 20))[1]
+        templates[picture][f"{name}, {NOISE[noisy]}, {2 * count**2} coordinates"] = np.hstack(classifier.templates_)
+        errors = error(classifier, False), error(classifier, True) if noisy else ""
+        return name, NOISE[noisy], 2 * count**2, seconds, *errors
+
+    cases = [("methods", name, noisy, 6) for name in METHODS for noisy in NOISE]
+    cases += [("dimensions", name, True, count) for count in (8, 10) for name in ("MALA", "AMALA")]
+    header = ("method", "trained", "coordinates", "fit, s", "error on clean, %", "on noisy, %")
+    print_table(header, itertools.starmap(row, cases))
+    for name, panels in templates.items():
+        pictures.strips(name, panels, 2)
+
+
+def defaults() -> None:
+    def row(noisy: bool, count: int) -> tuple:
+        classifier = amala.AtlasClassifier(random_state=0, control_points=count).fit(*digits("train", noisy, 20))
+        return NOISE[noisy], 2 * count**2, error(classifier, False), error(classifier, True) if noisy else ""
+
+    cases = [(False, 6), (True, 6), (True, 8), (True, 10)]
+    print_table(("trained", "coordinates", "error on clean, %", "on noisy, %"), itertools.starmap(row, cases))
+
+
+def samples() -> None:
+    drawn, (figure, [panels]) = {}, pictures.grid(1, 2, (10, 3))
+    for panel, noisy in zip(panels, NOISE, strict=True):
+        atlases = [amala.Atlas(**PLAIN, n_iter=100).fit(twenty(digit, noisy)) for digit in range(10)]
+        rows = [
+            np.hstack([atlas.template_, *atlas.sample(10, paired=True, random_state=k)])
+            for k, atlas in enumerate(atlases)
+        ]
+        drawn[f"{NOISE[noisy]}: the template, then pairs at +z and -z"] = np.vstack(rows)
+        for digit, atlas in enumerate(atlases):
+            panel.plot(atlas.history_["noise_variance"], label=str(digit), linewidth=1)
+        panel.set(title=NOISE[noisy], xlabel="iteration", ylabel="noise variance")
+    panels[0].legend(ncols=5, frameon=False)
+    pictures.strips("samples", drawn, 2)
+    pictures.save(figure, "noise")
+
+
+def limit(n_runs: int = 1000) -> None:
+    """The noise estimate over runs that differ only in their random numbers."""
+    rows, (figure, [panels]) = [], pictures.grid(1, 2, (10, 3))
+    for panel, (digit, noisy) in zip(panels, ((0, False), (2, True)), strict=True):
+        images, atlas = twenty(digit, noisy), amala.Atlas(deformation="small", n_iter=30, n_jobs=1)
+        estimates = np.array([atlas.set_params(random_state=k).fit(images).noise_variance_ for k in range(n_runs)])
+        name, points = f"digit {digit}, {NOISE[noisy]}", np.linspace(estimates.min(), estimates.max())
+        rows.append((name, estimates.mean(), estimates.std(), stats.skew(estimates), stats.shapiro(estimates).pvalue))
+        panel.hist(estimates, 35, density=True, color="0.7")
+        panel.plot(points, stats.norm.pdf(points, estimates.mean(), estimates.std()))
+        panel.set(title=name, xlabel="noise variance", yticks=[])
+    print_table((f"{n_runs} runs", "mean", "SD", "skewness", "Shapiro-Wilk p"), rows)
+    pictures.save(figure, "limit")
+
+
+def race() -> None:
+    """On 20 digits drawn from each of four atlases, so that the true template is known."""
+    sources = [amala.Atlas(**PLAIN).fit(twenty(digit, False)) for digit in (2, 3, 5, 8)]
+    populations = [source.sample(20, noise=True, paired=True) for source in sources]
+    entrants = {name: PLAIN | METHODS[name] for name in ("hybrid Gibbs", "FAM-EM", "AMALA")}
+    entrants["AMALA after the climbs"] = entrants["AMALA"] | {"coarse_to_fine": True}
+
+    def attempt(options: dict, n_iter: int) -> tuple[float, float]:
+        atlases = [amala.Atlas(**options | {"n_iter": n_iter, "n_jobs": 1}) for _ in sources]
+        seconds = sum(timed(atlas.fit, images)[1] for atlas, images in zip(atlases, populations, strict=True))
+        errors = [np.std(atlas.template_ - source.template_) for atlas, source in zip(atlases, sources, strict=True)]
+        return seconds / len(sources), float(np.mean(errors))
+
+    counts = (5, 7, 10, 14, 20, 28, 40, 56, 80, 113)
+    runs = {name: [attempt(options, count) for count in counts] for name, options in entrants.items()}
+    least = {name: min(gap for _, gap in results) for name, results in runs.items()}
+    goal = 1.05 * max(least.values())
+    times = {name: min(seconds for seconds, gap in results if gap <= goal) for name, results in runs.items()}
+    rows = ((name, least[name], seconds, seconds / times["AMALA"]) for name, seconds in times.items())
+    print_table(("method", "least error", f"seconds to an error of {goal:.3f}", "over AMALA's"), rows)
+
+
+def callosum() -> None:
+    """After the usual climbs: from the plain mean, one sweep of Gibbs takes as long as a whole default fit."""
+    train, test = (data_folder() / "callosum" / split for split in ("train", "test"))
+    truths = [source.read_labels().data for source in collect_sources(test / "images", labels=test / "labels")]
+    rows, panels = [], {}
+    for name in ("FAM-EM", "hybrid Gibbs", "AMALA"):
+        atlas = amala.Atlas(**METHODS[name] | {"n_iter": None}, random_state=0, deformation="small")
+        seconds = timed(atlas.fit, train / "images", labels=train / "labels")[1]
+        pairs = zip(truths, atlas.register(test / "images"), strict=True)
+        rows.append((name, seconds, float(np.mean([list(dice(truth, one.labels).values()) for truth, one in pairs]))))
+        panels |= {"mean after affine alignment": atlas.mean_, name: atlas.template_}
+    print_table(("method", "fit, s", "Dice"), rows)
+    pictures.strips("callosum", panels, 4, np.percentile(atlas.template_, [0.2, 99.8]), 13)
+
+
+def dendrites() -> None:
+    atlases = {count: amala.Atlas(random_state=0, control_points=6).fit(spines(count)) for count in (30, 50)}
+    volumes = {f"template of {count}": atlas.template_ for count, atlas in atlases.items()}
+    volumes |= {f"spine {number}": image for number, image in enumerate(spines(6))}
+    volumes |= {f"sample {number}": image for number, image in enumerate(atlases[50].sample(8))}
+    pictures.surfaces("spines", volumes, 8)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, gaussian, methods, defaults, samples, limit, race, callosum, dendrites)

@@ -1,0 +1,106 @@
+"""How a fit's time and memory grow, where the time goes, and what two threads gain.
+
+python benchmarks/scaling.py [size] [threads] [profile] [limits]
+"""
+
+import cProfile
+import pstats
+import resource
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
+import numpy as np
+import psutil
+from common import best_time, data_folder, print_table, run_parts, timed
+from posteriors import make_problem
+from scipy import ndimage
+
+import amala
+from amala._core.threads import single_threaded_blas
+from amala.imaging.sources import collect_sources
+from amala.models.template.posterior import posterior
+
+# A function of amala's, and what its time is called. None of them calls another.
+STAGES = {
+    "training_sources": "listing files, importing readers",
+    "prepare": "reading, aligning, resampling",
+    "log_likelihood": "likelihood and gradient",
+    "sufficient_statistics": "sufficient statistics",
+    "gauss_newton_metric": "metrics",
+    "solve": "solving for the template",
+    "estimate_shading": "shading",
+    "_vote": "label vote",
+}
+
+
+def in_fresh_processes(function, *arguments, copies: int = 1) -> list:
+    with ProcessPoolExecutor(copies, get_context("spawn")) as pool:
+        return [job.result() for job in [pool.submit(function, *arguments) for _ in range(copies)]]
+
+
+def fit_callosa(n_images: int, zoom: float) -> tuple[float, float]:
+    """Seconds, and megabytes beyond those in use before the fit."""
+    sources = collect_sources(data_folder() / "callosum/more/images")[:n_images]
+    atlas = amala.Atlas(random_state=0, align="affine", normalize=True)
+    images = [ndimage.zoom(source.read().data, zoom, order=1) for source in sources]
+    before = psutil.Process().memory_info().rss
+    seconds = timed(atlas.fit, images)[1]
+    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before) / 1e6
+
+
+def size() -> None:
+    cases = {"45 callosa": (45, 1), "ten times the images": (450, 1), "ten times the voxels": (45, 10**0.5)}
+    costs = np.array([in_fresh_processes(fit_callosa, *case)[0] for case in cases.values()])
+    rows = ((name, *map(float, (*cost, *cost / costs[0]))) for name, cost in zip(cases, costs, strict=True))
+    print_table(("fit", "seconds", "MB", "time, relative", "memory, relative"), rows)
+
+
+def fit_set(name: str, n_threads: int, repeats: int) -> float:
+    train, atlas = data_folder() / name / "train", amala.Atlas(random_state=0, n_jobs=n_threads)
+    return best_time(lambda: atlas.fit(train / "images", labels=train / "labels"), repeats)
+
+
+def threads() -> None:
+    def rows():
+        for name, repeats in (("callosum", 4), ("hippocampus", 3), ("brains", 1)):
+            one, two = (in_fresh_processes(fit_set, name, count, repeats)[0] for count in (1, 2))
+            pair = max(in_fresh_processes(fit_set, name, 1, repeats, copies=2))
+            yield name, one, two, one / two, 2 * one / pair, f"{pair / two / 2:.0%}"
+
+    print_table(("fit", "one thread, s", "two, s", "gain", "gain of two processes", "share of that"), rows())
+
+
+def profile() -> None:
+    shares = []
+    for name in ("callosum", "hippocampus"):
+        with cProfile.Profile() as profiler:
+            fit_set(name, 1, 1)
+        statistics = pstats.Stats(profiler).stats
+        seconds = {function: entry[3] for (file, _, function), entry in statistics.items() if "amala" in file}
+        shares.append([seconds[function] / seconds["fit"] for function in STAGES])
+    columns = ([*column, 1 - sum(column)] for column in shares)
+    rows = zip([*STAGES.values(), "the rest"], *([f"{x:.0%}" for x in column] for column in columns), strict=True)
+    print_table(("one thread", "callosum", "hippocampus"), rows)
+
+
+def limits() -> None:
+    """The fused pass on the spines, beside BLAS's float32 product and a large copy."""
+    problem = make_problem("spine")
+    target = posterior(problem.parameters, problem.images)
+    seconds = best_time(lambda: target.likelihood(problem.modes, True), 50) / problem.images.size
+    # Three components there and back through three axes of 6 functions, and 60 for interpolation and residual.
+    operations = 2 * 2 * 3 * (6 + 6**2 / 28 + 6**3 / 28**2) + 60
+    square, source = np.ones((1000, 1000), np.float32), np.ones(1 << 26, np.float32)
+    copy = source.copy()
+    with single_threaded_blas():
+        arithmetic = 2e9 / best_time(lambda: square @ square, 10)
+    bandwidth = 2 * source.nbytes / best_time(lambda: np.copyto(copy, source))
+    rows = [
+        ("GFLOP/s", operations / seconds / 1e9, arithmetic / 1e9, f"{operations / seconds / arithmetic:.0%}"),
+        ("GB/s from memory", 4 / seconds / 1e9, bandwidth / 1e9, f"{4 / seconds / bandwidth:.0%}"),
+    ]
+    print_table((f"one thread, {seconds * 1e9:.1f} ns a voxel", "the pass", "the machine", "share"), rows)
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, size, threads, profile, limits)
