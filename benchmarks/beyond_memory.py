@@ -53,7 +53,7 @@ def iteration_costs() -> None:
     options = amala.Atlas(n_jobs=1)
     sources = training_sources(options, sorted((data_folder() / "brains/train/images").iterdir())[:8], None, None)
     with prepare(options, sources) as training:
-        phase, population = plan_for(options, training.settings)[-1], training.population
+        phase, population = plan_for(options, training.settings, 8)[-1], training.population
         parameters = enter(population, phase, None, 0, 1).parameters
         arguments = {"parameters": parameters, "phase": phase, "stage": phase.schedule.stage(1)}
         (state, sums), seconds = timed(simulation.simulate, population.blocks[0], population.states[0], 1, **arguments)

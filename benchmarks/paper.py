@@ -65,7 +65,7 @@ def gaussian() -> None:
     print_table(("sampler", "acceptance", "mean squared jump"), rows)
     figure, [[panel]] = pictures.grid(1, 1, (7, 3))
     for name, one in best.items():
-        panel.plot(np.nanmean(one.autocorrelation(40), axis=(0, 2)), label=name)
+        panel.plot(np.nanmean(one.autocorrelation(max_lag=40), axis=(0, 2)), label=name)
     panel.set(xlabel="lag", ylabel="autocorrelation")
     panel.legend(frameon=False)
     pictures.save(figure, "gaussian")

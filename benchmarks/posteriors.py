@@ -34,8 +34,8 @@ class Outcome:
     @property
     def rate(self) -> float:
         """Effective samples a second: the median over the coordinates. A frozen chain has none."""
-        moved = np.ptp(self.draws, axis=1).any(axis=1)
-        return float(np.median(effective_sample_size(self.draws[moved]))) / self.seconds if moved.any() else 0.0
+        is_frozen = self.acceptance < 0.01
+        return 0.0 if is_frozen else float(np.median(effective_sample_size(self.draws))) / self.seconds
 
 
 def make_problem(name: str) -> Problem:

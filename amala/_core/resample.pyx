@@ -142,7 +142,7 @@ cdef void read_run(
 ) noexcept nogil:
     cdef Run run
     cdef Lattice source = route.source
-    cdef Py_ssize_t channel
+    cdef Py_ssize_t _channel
     follow_run(route, number, &run)
     out += run.first_voxel
     for _channel in range(n_channels):

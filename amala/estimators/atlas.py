@@ -125,7 +125,7 @@ class Atlas(AtlasOptions):
         sources = training_sources(self, images, labels, masks)
         with open_fit(self, sources, checkpoint=checkpoint, resume=resume, client=client) as fit:
             training, seed = fit.training, fit.seed
-            plan = plan_for(self, training.settings)
+            plan = plan_for(self, training.settings, len(sources))
             steps = partial(fit_template, training.population, plan, seed, training.n_threads)
             progress = fit.run(steps, plan, partial(Progress.from_arrays, plan=plan), BlockState.from_arrays)
             fitted = FittedTemplate(training.frame, progress.state.parameters)

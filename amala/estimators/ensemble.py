@@ -41,7 +41,7 @@ class Ensemble:
 
 def fit_components(options: AtlasOptions, fit: Fit, layout: Layout) -> MixtureProgress:
     training = fit.training
-    plan = plan_for(options, training.settings)
+    plan = plan_for(options, training.settings, len(training.sources))
     steps = partial(fit_mixture, training.population, layout, plan, fit.seed, training.n_threads)
     return fit.run(steps, plan, partial(MixtureProgress.from_arrays, plan=plan), MixtureState.from_arrays)
 

@@ -94,10 +94,11 @@ def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contras
     )
 
 
-def plan_for(options: AtlasOptions, settings: Settings) -> list[Phase]:
+def plan_for(options: AtlasOptions, settings: Settings, n_images: int) -> list[Phase]:
     return plan_fit(
         settings,
         get_sampler(options.sampler),
+        n_images,
         n_iterations=options.n_iter,
         n_steps=options.n_steps,
         coarse_to_fine=options.coarse_to_fine,

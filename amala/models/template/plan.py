@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala.models.template.coordinates import coordinates_of
 from amala.models.template.level import SHORTEST_AXIS, Level, level_of
 from amala.models.template.settings import Settings
 from amala.saem.schedule import Schedule
@@ -12,14 +11,14 @@ from amala.samplers.base import Sampler
 from amala.samplers.mode import Mode
 
 START_HEAT = 4.0  # multiplies the temperature at the very start, and fades
-MOST_COORDINATES_PER_IMAGE_METRIC = 0
-COARSE_ITERATIONS = 5
-COARSE_STEPS = 4
-FINE_ITERATIONS = 2
-FINE_STEPS = 5
+# Iterations, and steps in each: of the climb on each coarse level, and of that at full size.
+COARSE_ITERATIONS, COARSE_STEPS = 5, 4
+FINE_ITERATIONS, FINE_STEPS = 2, 5
+# Of SAEM with the sampler: the budget is divided by the root of the number of voxels.
+ITERATION_BUDGET, LEAST_ITERATIONS, MOST_ITERATIONS = 1300, 6, 80
 N_STEPS = 3
-ITERATION_BUDGET = 1300
-LEAST_ITERATIONS = 6
+# A metric for each image mixes about twice as fast. Beyond these sizes it also costs twice as much.
+FEW_COORDINATES, FEW_IMAGES = 100, 256
 
 
 @dataclass(frozen=True)
@@ -55,6 +54,7 @@ def coarse_shrinks(settings: Settings) -> list[int]:
 def plan_fit(
     settings: Settings,
     sampler: Sampler,
+    n_images: int,
     *,
     n_iterations: int | None = None,
     n_steps: int | None = None,
@@ -64,10 +64,10 @@ def plan_fit(
     full = level_of(settings, 1)
     if n_iterations is None:
         # A large image pins its deformation down, so the climbs leave little to do; a small one is cheap.
-        n_iterations = int(np.clip(ITERATION_BUDGET / np.sqrt(full.n_voxels), LEAST_ITERATIONS, 80))
+        n_iterations = int(np.clip(ITERATION_BUDGET / np.sqrt(full.n_voxels), LEAST_ITERATIONS, MOST_ITERATIONS))
         n_iterations *= 1 if coarse_to_fine else 3
     if per_image_metric is None:
-        per_image_metric = coordinates_of(settings).dim <= MOST_COORDINATES_PER_IMAGE_METRIC
+        per_image_metric = full.dim <= FEW_COORDINATES and n_images <= FEW_IMAGES
 
     climbs = [(shrink, COARSE_ITERATIONS, COARSE_STEPS) for shrink in coarse_shrinks(settings)]
     phases = [
