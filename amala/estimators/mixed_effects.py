@@ -50,7 +50,7 @@ class MixedEffects(BaseEstimator):
     error : {"additive", "proportional"}
         y = f + sigma e, or y = f (1 + sigma e), with e standard normal.
     sampler : sampler or str
-    n_iterations : int
+    n_iter : int
         The first half are burn-in.
     random_state : int, numpy Generator or RandomState, optional
     progress : bool, optional
@@ -74,7 +74,7 @@ class MixedEffects(BaseEstimator):
         Each subject's parameters at the posterior mode of its random effects.
     n_observations_ : int
         The complete rows.
-    history_ : dict of arrays of shape (n_iterations,)
+    history_ : dict of arrays of shape (n_iter,)
         The population values, the variances and sigma at each iteration.
     """
 
@@ -88,7 +88,7 @@ class MixedEffects(BaseEstimator):
         covariance: str = "full",
         error: str = "additive",
         sampler: str | Sampler = "amala",
-        n_iterations: int = 300,
+        n_iter: int = 300,
         random_state: RandomState = None,
         progress: bool | None = None,
     ) -> None:
@@ -99,7 +99,7 @@ class MixedEffects(BaseEstimator):
         self.covariance = covariance
         self.error = error
         self.sampler = sampler
-        self.n_iterations = n_iterations
+        self.n_iter = n_iter
         self.random_state = random_state
         self.progress = progress
 
@@ -116,7 +116,7 @@ class MixedEffects(BaseEstimator):
         _check_choice("covariance", self.covariance, ("full", "diagonal"))
         _check_choice("error", self.error, ("additive", "proportional"))
         curve = Curve.from_options(self.function, self.start, self.lognormal, self.random)
-        sampler, schedule = get_sampler(self.sampler), make_schedule(self.n_iterations, None)
+        sampler, schedule = get_sampler(self.sampler), make_schedule(self.n_iter, None)
         seed = seed_from(self.random_state)
         table = read_table(X, y, groups, curve.at_start)
 

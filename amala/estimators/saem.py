@@ -24,7 +24,7 @@ class SAEM(BaseEstimator):
     ----------
     sampler : sampler or str
         `AMALA`, `MALA`, `AdaptiveMALA`, `HybridGibbs` or `Mode`, or a name such as "mala".
-    n_iterations : int
+    n_iter : int
     n_burn_in : int, optional
         Iterations whose step size is 1; by default half. The k-th after them has step size k ** -0.6.
     n_steps : int
@@ -51,14 +51,14 @@ class SAEM(BaseEstimator):
         self,
         *,
         sampler: str | Sampler = "amala",
-        n_iterations: int = 400,
+        n_iter: int = 400,
         n_burn_in: int | None = None,
         n_steps: int = 5,
         random_state: RandomState = None,
         progress: bool | None = None,
     ) -> None:
         self.sampler = sampler
-        self.n_iterations = n_iterations
+        self.n_iter = n_iter
         self.n_burn_in = n_burn_in
         self.n_steps = n_steps
         self.random_state = random_state
@@ -66,7 +66,7 @@ class SAEM(BaseEstimator):
 
     def fit(self, model: LatentModel) -> Self:
         """Fit a `LatentModel`, which holds its own data. Frozen chains or drift give a ConvergenceWarning."""
-        schedule = make_schedule(self.n_iterations, self.n_burn_in)
+        schedule = make_schedule(self.n_iter, self.n_burn_in)
         check_count("n_steps", self.n_steps)
         seed = seed_from(self.random_state)
         run = Run(model, get_sampler(self.sampler), schedule, n_steps=self.n_steps, seed=seed)
@@ -80,9 +80,9 @@ class SAEM(BaseEstimator):
         return self
 
 
-def make_schedule(n_iterations: int, n_burn_in: int | None) -> Schedule:
-    check_count("n_iterations", n_iterations)
-    return Schedule(n_iterations, n_iterations // 2 if n_burn_in is None else n_burn_in)
+def make_schedule(n_iter: int, n_burn_in: int | None) -> Schedule:
+    check_count("n_iter", n_iter)
+    return Schedule(n_iter, n_iter // 2 if n_burn_in is None else n_burn_in)
 
 
 def record(run: Run, describe: Callable[[Named], Named], progress: bool | None) -> dict[str, np.ndarray]:

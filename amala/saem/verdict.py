@@ -31,7 +31,7 @@ def find_faults(
     if drifting := [name for name, trace in history.items() if _drifts(trace, slack.get(name))]:
         faults.append(
             f"the estimate of {', '.join(drifting)} was still drifting at the end. "
-            "Raise n_iterations, or start closer to the answer."
+            "Raise n_iter, or start closer to the answer."
         )
     return faults
 

@@ -48,7 +48,7 @@ def test_order_and_missing_values_do_not_matter():
     table = lines([4] * 12)
     gaps = pd.DataFrame({"t": [np.nan, 1.0, 1.0], "y": [1.0, np.nan, 1.0], "id": ["subject 001", "subject 002", None]})
     messy = pd.concat([table, gaps]).assign(note=None).sample(frac=1, random_state=0)
-    clean, model = fit(table, n_iterations=100), fit(messy, n_iterations=100)
+    clean, model = fit(table, n_iter=100), fit(messy, n_iter=100)
     assert model.n_observations_ == 48
     assert model.parameters_ == approx(clean.parameters_, abs=0.01)
     assert np.std(model.predict(table, "id") - table["y"]) < 0.5 < np.std(model.predict(table) - table["y"])

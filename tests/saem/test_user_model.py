@@ -40,12 +40,12 @@ def test_every_sampler_reaches_the_closed_form(model, sampler):
 
 def test_taking_modes_underestimates_the_variance():
     model = NoisyMeans()
-    assert amala.SAEM(sampler="fam", n_iterations=40).fit(model).parameters_["variance"] < 0.8 * (model.y.var() - 1)
+    assert amala.SAEM(sampler="fam", n_iter=40).fit(model).parameters_["variance"] < 0.8 * (model.y.var() - 1)
 
 
 def test_frozen_chains_are_reported():
     with pytest.warns(ConvergenceWarning, match="moved"):
-        amala.SAEM(sampler=amala.MALA(step_size=1e3), n_iterations=60, random_state=0).fit(Unit())
+        amala.SAEM(sampler=amala.MALA(step_size=1e3), n_iter=60, random_state=0).fit(Unit())
 
 
 class Unit(NoisyMeans):
