@@ -26,6 +26,7 @@ VECTOR_FLAGS = {
     "voxels_avx2": (["-mavx2", "-mfma"], ["/arch:AVX2"]),
     "voxels_avx512": (["-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"], ["/arch:AVX512"]),
 }
+SOURCES = [path for path in sorted(CORE.glob("*.pyx")) if IS_X86 or path.stem not in VECTOR_FLAGS]
 OPENMP_PROBE = "#include <omp.h>\nint main(void) { return omp_get_max_threads() < 1; }\n"
 
 
@@ -88,9 +89,11 @@ def extension(source: Path) -> Extension:
     )
 
 
+Path("build/cython").mkdir(parents=True, exist_ok=True)
 setup(
     ext_modules=cythonize(
-        [extension(path) for path in sorted(CORE.glob("*.pyx")) if IS_X86 or path.stem not in VECTOR_FLAGS],
+        [extension(path) for path in SOURCES] + [extension(Path("build/cython/shared.c"))],
+        shared_utility_qualified_name="amala._core.shared",  # Cython's own support code, compiled once
         compiler_directives={
             "language_level": 3,
             "boundscheck": False,

@@ -31,9 +31,7 @@ class Schedule:
         if not isinstance(self.n_iterations, Integral) or self.n_iterations < 1:
             raise InputError(f"n_iterations must be a positive integer, not {self.n_iterations!r}")
         if not isinstance(self.n_burn_in, Integral) or not 0 <= self.n_burn_in <= self.n_iterations:
-            raise InputError(
-                f"n_burn_in must be an integer from 0 to the number of iterations ({self.n_iterations}), not {self.n_burn_in!r}"
-            )
+            raise InputError(f"n_burn_in must be an integer from 0 to {self.n_iterations}, not {self.n_burn_in!r}")
         if not 0.5 < self.decay <= 1:
             raise InputError(f"decay must be above 0.5 and at most 1, not {self.decay!r}")
 

@@ -42,7 +42,7 @@ def python_surface():
             for member, value in inspect.getmembers(public):
                 if not member.startswith("_") and member not in NOT_OURS:
                     yield f"{name}.{member}"
-                    yield from calls(f"{name}.{member}", value) if inspect.isroutine(value) else ()
+                    yield from calls(f"{name}.{member}", value) if callable(value) else ()
 
 
 def fitted_surface():
