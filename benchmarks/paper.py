@@ -116,17 +116,15 @@ def samples() -> None:
 
 
 def limit(n_runs: int = 1000) -> None:
-    """The noise estimate over runs that differ only in their random numbers."""
-    rows, (figure, [panels]) = [], pictures.grid(1, 2, (10, 3))
-    for panel, (digit, noisy) in zip(panels, ((0, False), (2, True)), strict=True):
-        images, atlas = twenty(digit, noisy), amala.Atlas(deformation="small", n_iter=16, metric="shared", n_jobs=1)
-        estimates = np.array([atlas.set_params(random_state=k).fit(images).noise_variance_ for k in range(n_runs)])
-        name, points = f"digit {digit}, {NOISE[noisy]}", np.linspace(estimates.min(), estimates.max())
-        rows.append((name, estimates.mean(), estimates.std(), stats.skew(estimates), stats.shapiro(estimates).pvalue))
-        panel.hist(estimates, 35, density=True, color="0.7")
-        panel.plot(points, stats.norm.pdf(points, estimates.mean(), estimates.std()))
-        panel.set(title=name, xlabel="noise variance", yticks=[])
-    print_table((f"{n_runs} runs", "mean", "SD", "skewness", "Shapiro-Wilk p"), rows)
+    """The noise estimate on the noisy digit 2, over runs that differ only in their random numbers."""
+    images, atlas = twenty(2, True), amala.Atlas(deformation="small", n_iter=16, metric="shared", n_jobs=1)
+    estimates = np.array([atlas.set_params(random_state=k).fit(images).noise_variance_ for k in range(n_runs)])
+    row = (n_runs, estimates.mean(), estimates.std(), stats.skew(estimates), stats.shapiro(estimates).pvalue)
+    print_table(("runs", "mean", "SD", "skewness", "Shapiro-Wilk p"), [row])
+    (figure, [[panel]]), points = pictures.grid(1, 1, (6, 3)), np.linspace(estimates.min(), estimates.max())
+    panel.hist(estimates, 35, density=True, color="0.7")
+    panel.plot(points, stats.norm.pdf(points, estimates.mean(), estimates.std()))
+    panel.set(xlabel="noise variance", yticks=[])
     pictures.save(figure, "limit")
 
 

@@ -12,7 +12,7 @@ _MIN_ITERATIONS = 20
 # Squared jumps over scatter: 2 for independent draws, and about 6 / n for a random walk of n iterations.
 _MIN_MOBILITY = 0.1
 _TOLERANCE = 0.05
-_JITTERS = 3.0
+_JITTERS = 4.0
 
 
 def find_faults(
@@ -59,8 +59,9 @@ def _drifts(trace: np.ndarray, slack: float | None) -> bool:
     window = columns[:, len(trace) // 3 :]
     for column in window:
         allowed = _TOLERANCE * np.abs(column).mean() if slack is None else slack
-        if len(column) > 1:
-            allowed = max(allowed, _JITTERS * np.diff(column).std())
+        if len(early := column[: len(column) // 4]) > 2:  # how far it wanders about a line during burn-in
+            time = np.arange(len(early))
+            allowed = max(allowed, _JITTERS * np.std(early - np.polyval(np.polyfit(time, early, 1), time)))
         if is_drifting(column, tolerance=1.0, fraction=1.0, scale=allowed):
             return True
     return False

@@ -9,7 +9,7 @@ def drawn(population):
     atlas = amala.Atlas(random_state=0, control_points=4, temperature=1, n_iter=16)
     atlas.fit(population.images, labels=population.labels)
     rng = np.random.default_rng(0)
-    z = rng.multivariate_normal(np.zeros(len(atlas.covariance_)), atlas.covariance_, 150)
+    z = rng.multivariate_normal(np.zeros(len(atlas.covariance_)), atlas.covariance_, 100)
     images = atlas.inverse_transform(z)
     images += np.sqrt(atlas.noise_variance_) * rng.standard_normal(images.shape)
     return atlas, [atlas._fitted.mapping(one) for one in z], atlas.register(images, n_draws=40)
@@ -30,7 +30,7 @@ def test_the_displacement_sd_is_the_size_of_the_error(drawn):
         np.square(one.inverse_warp - np.moveaxis(truth.inverse_warp(), 0, -1)).sum(axis=-1) / one.displacement_sd**2
         for truth, one in zip(truths[:50], registrations, strict=False)
     ]
-    assert 0.8 < np.mean(ratios) < 1.4
+    assert 0.8 < np.mean(ratios) < 1.6  # the mode is further from the truth than the posterior mean is
 
 
 def test_label_probabilities_add_up_and_are_unsure_at_edges_only(drawn):

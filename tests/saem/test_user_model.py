@@ -29,6 +29,7 @@ class WithPrior(NoisyMeans):
         return [parameters["mean"]], [[parameters["variance"]]]
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
     ("model", "sampler"),
     [(NoisyMeans(), name) for name in ("amala", "mala", "adaptive-mala", "gibbs")] + [(WithPrior(), "gibbs")],
@@ -51,6 +52,13 @@ def test_frozen_chains_are_reported():
 class Unit(NoisyMeans):
     def maximize(self, statistics, parameters):
         return {"mean": statistics["first"], "variance": 1.0}
+
+
+def test_a_drifting_estimate_is_reported():
+    model = NoisyMeans()
+    model.start = lambda: ({"mean": 0.0, "variance": 1e-3}, np.zeros_like(model.y))
+    with pytest.warns(ConvergenceWarning, match="mean.*still drifting"):
+        amala.SAEM(n_iter=60, random_state=0).fit(model)
 
 
 def test_a_wrong_shape_is_named():

@@ -11,7 +11,8 @@ from amala.models.template.posterior import posterior
 from amala.samplers.chains import Chains
 from amala.samplers.langevin import AMALA
 
-STEPS_PER_DRAW = 2.0  # times the cube root of the dimension, which is how a Langevin chain's memory grows
+# Between draws: so many steps, and so many times the cube root of the dimension, as a Langevin chain's memory grows.
+LEAST_STEPS, STEPS_PER_ROOT = 20, 2.0
 WARM_UP_DRAWS = 12
 
 
@@ -20,7 +21,7 @@ def draw_posterior(
 ) -> np.ndarray:
     """(n, n_draws, dim). Each image has one chain from its mode, with its own metric and random stream."""
     level, sampler = parameters.level, AMALA()
-    n_steps = int(np.ceil(STEPS_PER_DRAW * level.dim ** (1 / 3)))
+    n_steps = LEAST_STEPS + round(STEPS_PER_ROOT * level.dim ** (1 / 3))
     draws = np.empty((len(match.z), n_draws, level.dim), np.float32)
     for some in level.metric_batches(len(draws)):
         images, chains = match.images[some], Chains.start(match.z[some], seed, indices[some])
