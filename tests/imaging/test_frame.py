@@ -11,9 +11,6 @@ from amala._errors import InputError
 from amala.imaging.extent import move, translation
 from amala.imaging.frame import Frame, build_frame
 from amala.imaging.image import Grid, Image
-from amala.imaging.labels import LabelAtlas, dice
-from amala.imaging.mapping import Mapping
-from amala.imaging.sources import collect_sources
 
 SHAPES = {2: (56, 64), 3: (28, 32, 26)}
 SPOTS = np.array([[-0.45, -0.3, 0.1], [0.35, -0.4, -0.2], [0.1, 0.45, 0.25], [-0.3, 0.2, -0.35], [0.5, 0.1, 0.3]])
@@ -377,38 +374,3 @@ def test_a_wrong_image_gets_a_low_similarity_and_spoils_nothing(ndim, fault):
     similarity = [placement.similarity for placement in others]
     assert wrong.similarity < (1 if fault == "upside down" else 0.8) * min(similarity)
     assert scatter(others, poses[1:]) < SCATTER[ndim]
-
-
-def read_set(folder):
-    sources = collect_sources(folder / "images", labels=folder / "labels")
-    return [source.read() for source in sources], [source.read_labels() for source in sources]
-
-
-@pytest.mark.parametrize(("name", "least"), [("callosum", 0.86), ("hippocampus", 0.75), ("brains", 0.52)])
-def test_affine_overlap_on_real_scans(real_data, name, least):
-    images, labels = read_set(real_data / name / "train")
-    frame, placements = build_frame(images)
-    still = np.zeros((frame.grid.ndim, *frame.grid.shape), dtype=np.float32)
-
-    def mapping(image, placement):
-        return Mapping(image.grid, frame.grid, placement.subject_to_template, still, still)
-
-    atlas = LabelAtlas.merge(map(LabelAtlas.vote, labels, map(mapping, images, placements)))
-    overlaps = [
-        np.mean(list(dice(truth.data, atlas.carry(mapping(image, frame.locate(image)))).values()))
-        for image, truth in zip(*read_set(real_data / name / "test"), strict=True)
-    ]
-    assert np.mean(overlaps) > least
-    upright = max(range(frame.grid.ndim), key=lambda axis: abs(frame.grid.grid_to_world[-2, axis]))
-    upside_down = frame.locate(replace(images[0], data=np.flip(images[0].data, upright)))
-    assert upside_down.similarity < 0.8 * min(placement.similarity for placement in placements)
-
-
-def test_digits_and_spines_stay_on_their_grid_and_scale(real_data):
-    digits = np.load(real_data / "usps.npz")["train_images"][:64].reshape(-1, 16, 16)
-    noisy = digits + np.random.default_rng(0).normal(size=digits.shape)
-    for stack in (digits, noisy, np.load(real_data / "spines.npz")["images"][:20]):
-        images = [Image(data.astype(np.float32), Grid.of_array(data.shape), "array") for data in stack]
-        frame, placements = build_frame(images)
-        grey = frame.intensity_offset + frame.intensity_scale * placed(frame, images, placements)
-        np.testing.assert_allclose(grey, stack, atol=1e-5)

@@ -56,7 +56,8 @@ class Unit(NoisyMeans):
 
 def test_a_drifting_estimate_is_reported():
     model = NoisyMeans()
-    model.start = lambda: ({"mean": 0.0, "variance": 1e-3}, np.zeros_like(model.y))
+    model.start = lambda: ({"mean": 0.0, "variance": 0.01}, np.zeros_like(model.y))
+    model.maximize = lambda statistics, parameters: {"mean": statistics["first"], "variance": 0.01}
     with pytest.warns(ConvergenceWarning, match="mean.*still drifting"):
         amala.SAEM(n_iter=60, random_state=0).fit(model)
 
