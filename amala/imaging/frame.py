@@ -24,6 +24,9 @@ ALIGNMENTS = ("auto", "none", "translation", "rigid", "affine")
 # move a typical image's voxels by less than this many voxels (root mean square).
 SMALL_MOTION = 0.5
 THREADED_VOXELS = 200_000  # smaller images keep the interpreter's lock most of the time
+# Pictures this small, such as digits, are taken as arrays are: they were cut out around their object, and
+# aligning unlike ones to their common mean only distorts them.
+ICON_PIXELS = 1024
 PREVIEW_VOXELS = 4096  # in the mean that unaligned images are compared with
 
 
@@ -55,7 +58,8 @@ def build_frame(
     ranges = [intensity.grey_range(image) for image in images]
     levels = [intensity.measure_levels(image) for image in images]
     share_grid = all(first.grid.matches(image.grid) for image in images)
-    is_stack = share_grid and all(image.kind == "array" for image in images)
+    stackable = ("array", "picture") if first.data.size <= ICON_PIXELS else ("array",)
+    is_stack = share_grid and all(image.kind in stackable for image in images)
     given = reference.grid if reference is not None else first.grid if share_grid else None
     if align == "none" or (align == "auto" and is_stack and reference is None):
         geometry = _unaligned(images, levels, given, steps)

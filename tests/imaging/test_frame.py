@@ -140,6 +140,13 @@ def test_without_alignment_headers_are_trusted():
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.5])
+def test_tiny_pictures_are_not_aligned(noise):
+    images = [replace(image, kind="picture") for image in population(2, shape=(32, 32), noise=noise)[0]]
+    for placement in build_frame(images)[1]:
+        np.testing.assert_array_equal(placement.subject_to_template, np.eye(3))
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.5])
 def test_a_stack_of_arrays_keeps_its_grid_and_scale(noise):
     images = [replace(image, kind="array") for image in population(2, noise=noise)[0]]
     images[0] = replace(images[0], data=1.5 * images[0].data)
