@@ -3,10 +3,8 @@
     pip install jax blackjax
     python benchmarks/against_jax.py
 
-Both sides use float32 voxels, every core, and as many chains. Compilation and tuning are not timed.
+Both sides use float32 voxels, every core that the process may use, and as many chains. Compilation and tuning are not timed.
 """
-
-import os
 
 import blackjax
 import jax
@@ -17,10 +15,10 @@ from jax.scipy.ndimage import map_coordinates
 from posteriors import Outcome, Problem, make_problem, run_sampler
 
 import amala
-from amala._core.threads import single_threaded_blas
+from amala._core.threads import single_threaded_blas, thread_count
 from amala.models.template.posterior import posterior
 
-N_THREADS = os.cpu_count()
+N_THREADS = thread_count(-1)
 MALA_ACCEPTANCE = 0.574
 
 

@@ -23,7 +23,7 @@ from amala.models.template import simulation
 from amala.models.template.fitting import enter
 from amala.models.template.population import add_arrays
 
-N_IMAGES, SIDE, CAP = 2000, 256, 450e6
+N_IMAGES, SIDE, CAP = 1600, 256, 350e6
 
 
 def capped_fit(folder: Path, cap: float | None) -> tuple[float, float, bytes]:
