@@ -32,7 +32,7 @@ def fit_rows():
     """Inside a fit, each image's metric must also be built and applied."""
     images, classes = digits("train", per_class=100)
     for metric in ("shared", "per-image"):
-        for count in (6, 10):
+        for count in (3, 6):
             atlas = amala.Atlas(random_state=0, n_jobs=1, metric=metric, control_points=count)
             seconds, scores = 0.0, []
             for digit in (2, 3, 5, 8):
