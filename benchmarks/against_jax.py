@@ -6,6 +6,8 @@
 Both sides use float32 voxels, every core that the process may use, and as many chains. Compilation and tuning are not timed.
 """
 
+from itertools import chain
+
 import blackjax
 import jax
 import jax.numpy as jnp
@@ -46,8 +48,8 @@ def compare_likelihoods(problem: Problem):
         ours, arguments = posterior(problem.parameters, images, n_threads=N_THREADS), (jnp.array(z), jnp.array(images))
         for mine, other in zip(ours.likelihood(z, True), theirs(*arguments), strict=True):
             np.testing.assert_allclose(mine, other, atol=0.01 * np.abs(mine).max())
-        slow = best_time(lambda: jax.block_until_ready(theirs(*arguments)), 30)  # noqa: B023
-        fast = best_time(lambda: ours.likelihood(z, True), 200)  # noqa: B023
+        slow = best_time(lambda: jax.block_until_ready(theirs(*arguments)), 10)  # noqa: B023
+        fast = best_time(lambda: ours.likelihood(z, True), 50)  # noqa: B023
         yield count, 1e3 * slow, 1e3 * fast, slow / fast
 
 
@@ -94,7 +96,7 @@ def compare_samplers(name: str, problem: Problem, n_chains: int, n_steps: int, n
     start = jnp.array(ours.draws[:, -1])
     outcomes = {
         "BlackJAX MALA": tuned_mala(density, start, n_steps),
-        "BlackJAX NUTS": tuned_nuts(density, start, 2 * n_nuts, n_nuts),
+        "BlackJAX NUTS": tuned_nuts(density, start, max(n_nuts, 20), n_nuts),
         "amala": ours,
     }
     for title, outcome in outcomes.items():
@@ -106,5 +108,5 @@ if __name__ == "__main__":
     digit, spine = make_problem("digit"), make_problem("spine")
     with single_threaded_blas():
         print_table(("spines at once", "JAX, ms", "amala, ms", "times faster"), compare_likelihoods(spine))
-        rows = [*compare_samplers("digit", digit, 16, 12000, 150), *compare_samplers("spine", spine, 4, 4000, 30)]
+        rows = chain(compare_samplers("digit", digit, 8, 8000, 100), compare_samplers("spine", spine, 2, 1500, 16))
         print_table(("posterior", "sampler", "acceptance", "effective samples/s", "times MALA's"), rows)
