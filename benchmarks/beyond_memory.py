@@ -1,6 +1,6 @@
 """Fits that do not hold their images: streamed from disk under a memory cap, and on a local Dask cluster.
 
-    python benchmarks/beyond_memory.py [streaming] [cluster]
+    python benchmarks/beyond_memory.py [streaming] [cluster] [iteration_costs]
 
 Linux only. The cap is AMALA_MEMORY_LIMIT, and the peak of resident memory shows that it was kept.
 """
@@ -79,8 +79,7 @@ def cluster() -> None:
         seconds = timed(atlas.fit, images, client=client)[1]
     row = (alone, seconds, np.array_equal(atlas.template_, expected))
     print_table(("100 hippocampi, one thread, s", "two workers, s", "same bits"), [row])
-    iteration_costs()
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, streaming, cluster)
+    run_parts(__doc__, streaming, cluster, iteration_costs)

@@ -129,29 +129,25 @@ def limit(n_runs: int = 1000) -> None:
 
 
 def race() -> None:
-    """The time to reach one error, on 20 digits drawn from each of three atlases, whose template is known."""
+    """On 20 digits drawn from each of four atlases, so that the true template is known."""
+    sources = [amala.Atlas(**PLAIN).fit(twenty(digit, False)) for digit in (2, 3, 5, 8)]
+    populations = [source.sample(20, noise=True, paired=True) for source in sources]
     entrants = {name: PLAIN | METHODS[name] for name in ("hybrid Gibbs", "FAM-EM", "AMALA")}
+    entrants["AMALA after the climbs"] = entrants["AMALA"] | {"coarse_to_fine": True}
 
-    def rows(noisy: bool, count: int):
-        sources = [amala.Atlas(**PLAIN, control_points=count).fit(twenty(digit, False)) for digit in (2, 3, 5)]
-        noise = noisy * np.random.default_rng(0).standard_normal((20, 16, 16))
-        populations = [source.sample(20, noise=True, paired=True) + noise for source in sources]
+    def attempt(options: dict, n_iter: int) -> tuple[float, float]:
+        atlases = [amala.Atlas(**options | {"n_iter": n_iter, "n_jobs": 1}) for _ in sources]
+        seconds = sum(timed(atlas.fit, images)[1] for atlas, images in zip(atlases, populations, strict=True))
+        errors = [np.std(atlas.template_ - source.template_) for atlas, source in zip(atlases, sources, strict=True)]
+        return seconds / len(sources), float(np.mean(errors))
 
-        def attempt(options: dict) -> tuple[float, float]:
-            fits = [timed(amala.Atlas(**options, control_points=count, n_jobs=1).fit, one) for one in populations]
-            gaps = [np.std(fit.template_ - source.template_) for (fit, _), source in zip(fits, sources, strict=True)]
-            return float(np.mean([seconds for _, seconds in fits])), float(np.mean(gaps))
-
-        lengths = (3, 5, 7, 10, 14, 20, 28, 40, 56)
-        runs = {name: [attempt(options | {"n_iter": n}) for n in lengths] for name, options in entrants.items()}
-        least = {name: min(gap for _, gap in results) for name, results in runs.items()}
-        goal = 1.05 * max(least.values())
-        times = {name: min(seconds for seconds, gap in results if gap <= goal) for name, results in runs.items()}
-        for name, seconds in times.items():
-            yield NOISE[noisy], 2 * count**2, name, least[name], seconds, seconds / times["AMALA"]
-
-    header = ("images", "coordinates", "method", "least error", "seconds to the common error", "over AMALA's")
-    print_table(header, itertools.chain(rows(False, 6), rows(True, 6), rows(False, 10)))
+    counts = (5, 7, 10, 14, 20, 28, 40, 56, 80, 113)
+    runs = {name: [attempt(options, count) for count in counts] for name, options in entrants.items()}
+    least = {name: min(gap for _, gap in results) for name, results in runs.items()}
+    goal = 1.05 * max(least.values())
+    times = {name: min(seconds for seconds, gap in results if gap <= goal) for name, results in runs.items()}
+    rows = ((name, least[name], seconds, seconds / times["AMALA"]) for name, seconds in times.items())
+    print_table(("method", "least error", f"seconds to an error of {goal:.3f}", "over AMALA's"), rows)
 
 
 def callosum() -> None:

@@ -14,7 +14,7 @@ from amala._errors import InputError
 from amala.estimators import saving
 from amala.estimators.base import warn_of
 from amala.estimators.driver import open_fit
-from amala.estimators.ensemble import Ensemble, fit_components
+from amala.estimators.ensemble import Ensemble, fit_components, normalized
 from amala.estimators.fitted import FittedTemplate, nest, part_of
 from amala.estimators.matching import new_sources
 from amala.estimators.monitoring import find_problems, name_traces
@@ -75,7 +75,7 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
         frame = self._ensemble.frame
         sources = new_sources(self, frame, self._unflattened(X, self.image_shape or frame.grid.shape))
         firsts = np.searchsorted(self._owners, np.arange(len(self.classes_)))
-        return np.logaddexp.reduceat(self._ensemble.log_membership(self, sources), firsts, axis=1)
+        return normalized(np.logaddexp.reduceat(self._ensemble.log_membership(self, sources), firsts, axis=1))
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(n, n_classes), in the order of `classes_`."""

@@ -48,7 +48,8 @@ def fit_components(options: AtlasOptions, fit: Fit, layout: Layout) -> MixturePr
 
 def normalized(scores: np.ndarray) -> np.ndarray:
     """Logarithms whose exponentials add up to 1 in each row."""
-    return np.asarray(scores - np.logaddexp.reduce(scores, axis=1, keepdims=True))
+    scores = scores - scores.max(axis=1, keepdims=True)  # first, or rounding could lift a probability above 1
+    return np.asarray(scores - np.log(np.exp(scores).sum(axis=1, keepdims=True)))
 
 
 def _score(block: ImageBlock, n_threads: int, *, scorer: Scorer, among: np.ndarray) -> np.ndarray:

@@ -84,6 +84,11 @@ def test_the_classifier_works_in_a_pipeline_and_a_search(tmp_path):
     np.testing.assert_array_equal(amala.load(tmp_path / "c.npz").predict(new), names[new_kinds])
 
 
+def test_probabilities_never_round_above_one():
+    classifier = amala.AtlasClassifier(n_components=3, **QUICK).fit(*two_kinds(6))
+    assert classifier.predict_proba(two_kinds(20, seed=1)[0]).max() <= 1
+
+
 def test_a_small_class_gets_fewer_templates():
     images, kinds = two_kinds(6)
     classifier = amala.AtlasClassifier(n_components=3, **QUICK).fit(images[:7], kinds[:7])
