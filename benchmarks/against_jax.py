@@ -3,7 +3,8 @@
     pip install jax blackjax
     python benchmarks/against_jax.py
 
-Both sides use float32 voxels, every core that the process may use, and as many chains. Compilation and tuning are not timed.
+Both sides use float32 voxels, every core that the process may use, and as many chains.
+Compilation and tuning are not timed.
 """
 
 from itertools import chain
