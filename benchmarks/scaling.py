@@ -74,10 +74,10 @@ def profile() -> None:
     shares = []
     for name in ("callosum", "hippocampus"):
         with cProfile.Profile() as profiler:
-            fit_set(name, 1, 1)
+            total = fit_set(name, 1, 1)
         statistics = pstats.Stats(profiler).stats
         seconds = {function: entry[3] for (file, _, function), entry in statistics.items() if "amala" in file}
-        shares.append([seconds[function] / seconds["fit"] for function in STAGES])
+        shares.append([seconds[function] / total for function in STAGES])
     columns = ([*column, 1 - sum(column)] for column in shares)
     rows = zip([*STAGES.values(), "the rest"], *([f"{x:.0%}" for x in column] for column in columns), strict=True)
     print_table(("one thread", "callosum", "hippocampus"), rows)
