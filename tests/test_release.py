@@ -1,54 +1,162 @@
 """The two promises: nothing public disappears, and what was stored opens. Never edit the recorded files."""
 
+import gzip
+import pickle
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from release.record import OPTIONS, surface
+from release import cases
+from release.surface import surface
 
 import amala
 
 RECORDS = Path(__file__).parent / "release"
-pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+MODELS = [*cases.ATLASES, "components", "classes"]
+# Root mean square differences, over that of the recorded values. Between instruction sets and builds of BLAS,
+# what follows from stored numbers differs by under 1e-6, and what a search finds by up to 8e-3.
+EXACT, SEARCHED = 1e-5, 2e-2
+SEARCHED_SUMS = {"score": 1e-4, "residual_rms": 1e-3, "log_probabilities": 1e-3}
+# Chains that have parted give the template of another seed, which is about half as far off as the plain mean.
+OTHER_SEED = 0.7
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
+    pytest.mark.filterwarnings("ignore:.*bit for bit"),
+]
 
 
 @pytest.fixture(params=sorted(RECORDS.glob("version*")), ids=lambda folder: folder.name)
-def stored(request):
-    with np.load(request.param / "expected.npz") as file:
-        return request.param, dict(file)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def inputs(folder):
+    return dict(np.load(folder / "inputs.npz"))
+
+
+def recorded(folder, name, part):
+    with np.load(folder / f"{name}.expected.npz") as file:
+        return {key.removeprefix(f"{part}/"): file[key] for key in file if key.startswith(f"{part}/")}
+
+
+def assert_close(found, expected, tolerance, **tolerances):
+    assert expected
+    for name, theirs in expected.items():
+        ours = cases.thinned(found[name])
+        assert ours.shape == theirs.shape, name
+        if theirs.dtype.kind == "f":
+            assert np.mean(np.isnan(ours) != np.isnan(theirs)) <= tolerance / 10, name
+            gap, size = (np.sqrt(np.nansum(np.square(x, dtype=float))) for x in (ours - theirs, theirs))
+            assert gap <= tolerances.get(name, tolerance) * size, f"{name} is off by {gap / size:.1e}"
+        else:
+            assert np.mean(ours != theirs) <= tolerance / 10, name
+
+
+def assert_as_released(model, folder, name, inputs):
+    assert_close(cases.stored_values(model), recorded(folder, name, "stored"), EXACT)
+    if name in cases.ATLASES:
+        assert_close(cases.deformed_values(model), recorded(folder, name, "deformed"), EXACT)
+    found = cases.registered_values(model, cases.new_images(inputs, name))
+    assert_close(found, recorded(folder, name, "registered"), SEARCHED, **SEARCHED_SUMS)
+
+
+def unpickle(folder, name):
+    return pickle.loads(gzip.decompress((folder / f"{name}.pickle.gz").read_bytes()))
+
+
+def resume(folder, name, inputs, tmp_path):
+    checkpoint = shutil.copy(folder / f"{name}.zip", tmp_path)
+    return cases.checkpoint_fit(inputs, name, checkpoint=checkpoint, resume=True)
 
 
 def test_the_public_surface_is_the_recorded_one():
-    recorded, current = set((RECORDS / "surface.txt").read_text().splitlines()), surface()
-    assert not recorded - current, "something public has gone"
-    assert not current - recorded, "to promise this for good, run tests/release/record.py"
+    promised, current = set((RECORDS / "surface.txt").read_text().splitlines()), surface()
+    assert not promised - current, "something public has gone or changed"
+    assert not current - promised, "to promise this for good, run tests/release/record.py"
 
 
-def test_a_stored_atlas_means_what_it_meant(stored):
-    folder, expected = stored
-    atlas = amala.load(folder / "atlas.npz")
-    assert_allclose(atlas.template_, expected["template"], atol=1e-6)
-    assert_allclose(atlas.covariance_, expected["covariance"])
-    assert_array_equal(atlas.label_map_, expected["label_map"])
-    assert_allclose(atlas.inverse_transform(expected["z"]), expected["deformed"], atol=1e-3)
-    assert_allclose(atlas.transform(expected["images"][:4]), expected["z"], atol=0.1)
-    assert {"name", "file", "outlier", "residual_rms", "folded_fraction", "mode_1"} <= atlas.subjects_.keys()
+@pytest.mark.parametrize("name", MODELS)
+def test_a_stored_model_means_what_it_meant(folder, name, inputs):
+    assert_as_released(amala.load(folder / f"{name}.npz"), folder, name, inputs)
 
 
-def test_a_stored_mixture_and_classifier_predict_as_before(stored):
-    folder, expected = stored
+@pytest.mark.parametrize("name", MODELS)
+def test_it_still_does_when_saved_again(folder, name, inputs, tmp_path):
+    amala.load(folder / f"{name}.npz").save(tmp_path / "again.npz")
+    assert_as_released(amala.load(tmp_path / "again.npz"), folder, name, inputs)
+
+
+@pytest.mark.parametrize("name", ["flow", "components", "classes"])
+def test_a_pickled_model_means_what_it_meant(folder, name, inputs):
+    model = unpickle(folder, name)
+    assert_as_released(model, folder, name, inputs)
+    assert_as_released(pickle.loads(pickle.dumps(model)), folder, name, inputs)
+
+
+def test_a_pickled_atlas_keeps_its_pictures_of_subjects(folder):
+    assert len(amala.plot_subjects(unpickle(folder, "flow"), 3).axes) == 6
+    assert len(amala.plot_subjects(unpickle(folder, "components").components_[1], 2).axes) == 4
+
+
+def test_a_pickled_registration_gives_the_same_warps(folder):
+    registration = pickle.loads(pickle.dumps(unpickle(folder, "registration")))
+    assert_close(cases.stored_values(registration), recorded(folder, "registration", "stored"), EXACT)
+    assert_close(cases.warp_values(registration), recorded(folder, "registration", "deformed"), EXACT)
+
+
+@pytest.mark.parametrize("name", ["mixed_effects", "saem", "modes", "draws", "unfitted"])
+def test_other_pickles_hold_what_they_held(folder, name):
+    assert_close(cases.stored_values(unpickle(folder, name)), recorded(folder, name, "stored"), EXACT)
+
+
+def test_pickled_estimators_go_on_working(folder, inputs):
+    mixed = unpickle(folder, "mixed_effects")
+    slopes = [mixed.individual_parameters_["slope"][2], mixed.parameters_["slope"]]
+    assert_allclose(mixed.predict([3.0, 3.0], groups=[2, 99]), np.multiply(3, slopes))
+    assert f"{mixed.parameters_['slope']:.5g}" in mixed.summary()
+    saem = unpickle(folder, "saem").set_params(n_iter=200).fit(cases.NoisyMeans())
+    assert saem.parameters_["mean"] == pytest.approx(cases.NoisyMeans.y.mean(), abs=0.15)
+    mixture = unpickle(folder, "unfitted").set_params(n_iter=1, n_steps=1, control_points=2, spacing=None)
+    assert len(mixture.fit(inputs["kinds"]).components_) == 3
+
+
+@pytest.mark.parametrize("name", ["sampling", "mixing"])
+def test_a_checkpoint_near_the_end_resumes_to_the_same_fit(folder, name, inputs, tmp_path):
+    assert_close(cases.stored_values(resume(folder, name, inputs, tmp_path)), recorded(folder, name, "stored"), 1e-3)
+
+
+def test_an_early_checkpoint_resumes_to_the_same_ascent(folder, inputs, tmp_path):
+    """The Markov chains that follow it amplify the last bits."""
+    atlas, expected = resume(folder, "ascending", inputs, tmp_path), recorded(folder, "ascending", "stored")
+    assert_array_equal(atlas.history_["phase"], expected["history_.phase"])
+    for name in ("noise_variance", "temperature", "deformation_sd"):
+        assert_allclose(atlas.history_[name][:7], expected[f"history_.{name}"][:7], rtol=5e-3)
+    ours, plain = (np.std(image - expected["template_"]) for image in (atlas.template_, atlas.mean_))
+    assert ours < OTHER_SEED * plain
+
+
+def test_the_smallest_stored_files_open(tmp_path):
+    folder = RECORDS / "version1"
+    expected, atlas = dict(np.load(folder / "expected.npz")), amala.load(folder / "atlas.npz")
+    images = expected["images"]
     mixture, classifier = amala.load(folder / "mixture.npz"), amala.load(folder / "classifier.npz")
-    assert_allclose(mixture.templates_, expected["mixture_templates"], atol=1e-6)
-    assert_array_equal(mixture.predict(expected["images"]), expected["components"])
-    assert_allclose(classifier.templates_, expected["classifier_templates"], atol=1e-6)
-    assert "".join(classifier.predict(expected["images"])) == "aaaabbbb"
-
-
-@pytest.mark.filterwarnings("ignore:.*bit for bit")
-def test_a_stored_checkpoint_resumes(stored, tmp_path):
-    folder, expected = stored
-    checkpoint = shutil.copy(folder / "checkpoint.zip", tmp_path)
-    atlas = amala.Atlas(**OPTIONS).fit(expected["images"][:4], checkpoint=checkpoint, resume=True)
-    assert np.abs(atlas.template_ - expected["resumed"]).mean() < 0.03
+    found = {
+        "images": images,
+        "template": atlas.template_,
+        "covariance": atlas.covariance_,
+        "label_map": atlas.label_map_,
+        "deformed": atlas.inverse_transform(expected["z"]),
+        "mixture_templates": mixture.templates_,
+        "components": mixture.predict(images),
+        "classifier_templates": classifier.templates_,
+    }
+    assert_close(found, {name: cases.thinned(expected[name]) for name in found}, EXACT)
+    assert_close({"z": atlas.transform(images[:4])}, {"z": expected["z"]}, SEARCHED)
+    assert "".join(classifier.predict(images)) == "aaaabbbb"
+    resumed = amala.Atlas(random_state=0, control_points=3, n_iter=10)
+    resumed.fit(images[:4], checkpoint=shutil.copy(folder / "checkpoint.zip", tmp_path), resume=True)
+    ours, plain = (np.std(image - expected["resumed"]) for image in (resumed.template_, resumed.mean_))
+    assert ours < OTHER_SEED * plain
