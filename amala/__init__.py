@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from amala import _pickles  # noqa: F401
+
 if TYPE_CHECKING:
     from amala._errors import InputError as InputError
     from amala.estimators.atlas import Atlas as Atlas
@@ -12,7 +14,7 @@ if TYPE_CHECKING:
     from amala.estimators.modes import PrincipalModes as PrincipalModes
     from amala.estimators.registration import Registration as Registration
     from amala.estimators.saem import SAEM as SAEM
-    from amala.estimators.saving import load as load
+    from amala.pipeline.formats import load as load
     from amala.report.figures import plot_modes as plot_modes
     from amala.report.figures import plot_samples as plot_samples
     from amala.report.figures import plot_subjects as plot_subjects
@@ -39,7 +41,7 @@ _HOMES = {
     "AtlasClassifier": "amala.estimators.classifier",
     "PrincipalModes": "amala.estimators.modes",
     "Registration": "amala.estimators.registration",
-    "load": "amala.estimators.saving",
+    "load": "amala.pipeline.formats",
     "write_report": "amala.report.page",
     "plot_template": "amala.report.figures",
     "plot_traces": "amala.report.figures",

@@ -17,11 +17,11 @@ from common import data_folder, print_table, run_parts, timed
 from scaling import in_fresh_processes
 
 import amala
-from amala.estimators.options import plan_for
-from amala.estimators.training import prepare, training_sources
-from amala.models.template import simulation
-from amala.models.template.fitting import enter
-from amala.models.template.population import add_arrays
+from amala.execution.population import add_arrays
+from amala.models.template import tasks
+from amala.models.template.model import enter
+from amala.pipeline.options import plan_for
+from amala.pipeline.training import prepare, training_sources
 
 N_IMAGES, SIDE, CAP = 1600, 256, 350e6
 
@@ -56,7 +56,7 @@ def iteration_costs() -> None:
         phase, population = plan_for(options, training.settings, 8)[-1], training.population
         parameters = enter(population, phase, None, 0, 1).parameters
         arguments = {"parameters": parameters, "phase": phase, "stage": phase.schedule.stage(1)}
-        (state, sums), seconds = timed(simulation.simulate, population.blocks[0], population.states[0], 1, **arguments)
+        (state, sums), seconds = timed(tasks.simulate, population.blocks[0], population.states[0], 1, **arguments)
     kept = 2 * population.blocks[0].images.nbytes + len(pickle.dumps(state))
     rows = {
         "seconds of one core": seconds,

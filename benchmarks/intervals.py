@@ -7,7 +7,7 @@ import numpy as np
 from common import data_folder, print_table, run_parts
 
 import amala
-from amala.imaging.sources import collect_sources
+from amala.io.inputs.sources import collect_sources
 
 N_DRAWS = 50
 HEADER = ("images", "intervals", "cover", "half width", "typical error")

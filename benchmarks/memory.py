@@ -17,7 +17,7 @@ from common import SCAN_SETS, data_folder, make_parser, parse_option
 from scipy import ndimage
 
 import amala
-from amala.estimators.footprint import fit_bytes
+from amala.pipeline.footprint import fit_bytes
 
 
 def resample(source: Path, target: Path, zoom: int) -> None:

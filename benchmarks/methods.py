@@ -31,7 +31,7 @@ class Amala:
         return [registration.labels for registration in self.atlas.register(images)]
 
     def read_labels(self, path: Path) -> np.ndarray:
-        from amala.imaging.sources import read_label_map
+        from amala.io.inputs.sources import read_label_map
 
         return read_label_map(path).data
 

@@ -15,7 +15,7 @@ from scipy import stats
 
 import amala
 from amala.imaging.labels import dice
-from amala.imaging.sources import collect_sources
+from amala.io.inputs.sources import collect_sources
 
 PLAIN = {"random_state": 0, "deformation": "small", "coarse_to_fine": False}
 # A step of Gibbs is a sweep over every coordinate, and one of FAM a climb of 15 gradients.

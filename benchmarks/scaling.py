@@ -17,7 +17,7 @@ from scipy import ndimage
 
 import amala
 from amala._core.threads import single_threaded_blas
-from amala.imaging.sources import collect_sources
+from amala.io.inputs.sources import collect_sources
 from amala.models.template.posterior import posterior
 
 # A function of amala's, and what its time is called. None of them calls another.

@@ -15,10 +15,10 @@ import ants
 import numpy as np
 from scipy import linalg, ndimage
 
-from amala.imaging.export import write_image, write_labels, write_warp
 from amala.imaging.image import Grid, Image
 from amala.imaging.mapping import Mapping
-from amala.imaging.sources import read_image
+from amala.io.export import write_image, write_labels, write_warp
+from amala.io.inputs.sources import read_image
 
 CASES = {"2D PNG": ("png", (112, 64)), "2D NIfTI": ("nii.gz", (90, 80)), "3D NIfTI": ("nii.gz", (40, 50, 36))}
 # Grey levels run from 0 to 255. A voxel on the very edge, or tied between labels, may fall on either side.

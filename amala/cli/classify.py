@@ -23,10 +23,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from amala.estimators.results import write_predictions
-    from amala.estimators.saving import load_kind
-    from amala.imaging.sources import check_sources, collect_classes, collect_sources
-    from amala.imaging.workspace import claim_file
+    from amala.cli.outputs import write_predictions
+    from amala.io.inputs.sources import check_sources, collect_classes, collect_sources
+    from amala.io.workspace import claim_file
+    from amala.pipeline.formats import load_kind
 
     if bool(arguments.inputs) != bool(arguments.output) or not (arguments.output or arguments.save):
         raise InputError("give images to classify and -o for the table, or --save, or all three")

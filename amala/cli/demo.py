@@ -13,8 +13,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from amala.estimators.results import FIT_FILES
-    from amala.imaging.workspace import claimed_folder
+    from amala.cli.outputs import FIT_FILES
+    from amala.io.workspace import claimed_folder
     from amala.report import phantom
 
     with claimed_folder(arguments.output, f"{FIT_FILES}|images|labels|{COMPARISON}", arguments.overwrite) as folder:

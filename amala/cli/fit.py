@@ -26,8 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from amala.estimators.results import FIT_FILES
-    from amala.imaging.workspace import claimed_folder
+    from amala.cli.outputs import FIT_FILES
+    from amala.io.workspace import claimed_folder
 
     goes_on = arguments.resume and Path(arguments.output, CHECKPOINT).exists()
     with claimed_folder(arguments.output, FIT_FILES, arguments.overwrite or goes_on) as folder:
@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
 
 
 def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
-    from amala.estimators.results import write_fit
+    from amala.cli.outputs import write_fit
 
     start, checkpoint = time.perf_counter(), folder / CHECKPOINT
     options = flags.run_options(arguments) | flags.model_options(arguments)

@@ -25,19 +25,19 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from amala.estimators import results
-    from amala.estimators.saving import load_kind
-    from amala.imaging.workspace import claimed_folder
+    from amala.cli import outputs
+    from amala.io.workspace import claimed_folder
+    from amala.pipeline.formats import load_kind
 
     options = flags.run_options(arguments) | flags.model_options(arguments)
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **options)
     inputs = flags.one_or_list(arguments.inputs)
     sources = model._sources(inputs, arguments.masks)
-    cargo = results.find_cargo(sources, inputs, arguments.carry, arguments.carry_labels)
-    with claimed_folder(arguments.output, results.registration_files(sources), arguments.overwrite) as folder:
+    cargo = outputs.find_cargo(sources, inputs, arguments.carry, arguments.carry_labels)
+    with claimed_folder(arguments.output, outputs.registration_files(sources), arguments.overwrite) as folder:
         registrations = model.register(
             inputs, masks=arguments.masks, n_draws=arguments.draws, output=folder, client=arguments.scheduler
         )
-        results.write_cargo(registrations, cargo, folder)
-        results.write_tables(registrations, folder)
+        outputs.write_cargo(registrations, cargo, folder)
+        outputs.write_tables(registrations, folder)
     print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder}")

@@ -15,9 +15,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    from amala.estimators.results import SAMPLE_FILES, write_samples
-    from amala.estimators.saving import load_kind
-    from amala.imaging.workspace import claimed_folder
+    from amala.cli.outputs import SAMPLE_FILES, write_samples
+    from amala.io.workspace import claimed_folder
+    from amala.pipeline.formats import load_kind
 
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **flags.run_options(arguments))
     with claimed_folder(arguments.output, SAMPLE_FILES, arguments.overwrite) as folder:

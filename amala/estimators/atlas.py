@@ -8,29 +8,28 @@ from typing import Any, Self
 
 import numpy as np
 
+from amala._checks import as_finite_array, check_count, seed_from
 from amala._core.threads import thread_count
 from amala._errors import InputError
-from amala.estimators import saving
 from amala.estimators.base import warn_of
-from amala.estimators.blocks import ImageBlock
-from amala.estimators.driver import open_fit
-from amala.estimators.fitted import FittedTemplate, nest, part_of
-from amala.estimators.matching import Request, map_blocks, new_sources, register
 from amala.estimators.modes import PrincipalModes, find_modes
-from amala.estimators.monitoring import find_problems, name_traces
-from amala.estimators.options import AtlasOptions, plan_for
 from amala.estimators.registration import Registration
-from amala.estimators.subjects import Findings, Previews, examine
-from amala.estimators.training import training_sources
-from amala.imaging.export import nifti_affine
-from amala.imaging.sources import Source
-from amala.models.template.fitting import Progress, fit_template
+from amala.io.export import nifti_affine
+from amala.io.inputs.sources import Source
 from amala.models.template.inference import log_evidence, without_folds
+from amala.models.template.model import Progress, fit_template
+from amala.models.template.prior import draw_coordinates, local_variance
 from amala.models.template.settings import Settings
-from amala.models.template.simulation import BlockState
-from amala.models.template.variation import draw_coordinates, local_variance
-from amala.samplers.base import as_finite_array, check_count
-from amala.samplers.seeds import seed_from
+from amala.models.template.tasks import BlockState
+from amala.pipeline import formats
+from amala.pipeline.blocks import ImageBlock
+from amala.pipeline.fitted import FittedTemplate, nest, part_of
+from amala.pipeline.matching import Request, map_blocks, new_sources, register
+from amala.pipeline.options import AtlasOptions, plan_for
+from amala.pipeline.progress import find_problems, name_traces
+from amala.pipeline.resuming import open_fit
+from amala.pipeline.subjects import Findings, Previews, examine
+from amala.pipeline.training import training_sources
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -214,7 +213,7 @@ class Atlas(AtlasOptions):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `amala.load` opens. It holds the subjects' table but no subject's image."""
-        saving.save(self, "atlas", path)
+        formats.save(self, "atlas", path)
 
     @property
     def variability_(self) -> np.ndarray:

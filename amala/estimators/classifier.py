@@ -10,20 +10,20 @@ import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from amala._checks import check_count
 from amala._errors import InputError
-from amala.estimators import saving
 from amala.estimators.base import warn_of
-from amala.estimators.driver import open_fit
-from amala.estimators.ensemble import Ensemble, fit_components, normalized
-from amala.estimators.fitted import FittedTemplate, nest, part_of
-from amala.estimators.matching import new_sources
-from amala.estimators.monitoring import find_problems, name_traces
-from amala.estimators.options import AtlasOptions
-from amala.estimators.training import training_sources
-from amala.imaging.frame import Frame
-from amala.models.mixture.fitting import FEWEST_MEMBERS, Layout
+from amala.imaging.alignment.frame import Frame
+from amala.models.mixture.model import FEWEST_MEMBERS, Layout
 from amala.models.template.settings import Settings
-from amala.samplers.base import check_count
+from amala.pipeline import formats
+from amala.pipeline.ensemble import Ensemble, fit_components, normalized
+from amala.pipeline.fitted import FittedTemplate, nest, part_of
+from amala.pipeline.matching import new_sources
+from amala.pipeline.options import AtlasOptions
+from amala.pipeline.progress import find_problems, name_traces
+from amala.pipeline.resuming import open_fit
+from amala.pipeline.training import training_sources
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -87,7 +87,7 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `amala.load` opens."""
-        saving.save(self, "classifier", path)
+        formats.save(self, "classifier", path)
 
     def _unflattened(self, X: Any, shape: tuple[int, ...] | None) -> Any:
         table = X.to_numpy() if hasattr(X, "columns") else X

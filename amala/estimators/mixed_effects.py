@@ -8,22 +8,22 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from amala._checks import RandomState, seed_from
 from amala._errors import InputError
 from amala.estimators.base import warn_of
 from amala.estimators.saem import make_schedule, record
-from amala.models.mixed.curve import Curve
-from amala.models.mixed.errors import StandardErrors, standard_errors
-from amala.models.mixed.importance import integrate
-from amala.models.mixed.likelihood import Likelihood
-from amala.models.mixed.model import MixedModel, covariance_of
-from amala.models.mixed.pooled import fit_pooled
-from amala.models.mixed.table import count_rows, read_predictors, read_table, read_vector, take
+from amala.models.mixed_effects.curve import Curve
+from amala.models.mixed_effects.errors import StandardErrors, standard_errors
+from amala.models.mixed_effects.importance import integrate
+from amala.models.mixed_effects.likelihood import Likelihood
+from amala.models.mixed_effects.model import MixedModel, covariance_of
+from amala.models.mixed_effects.pooled import fit_pooled
+from amala.models.mixed_effects.table import count_rows, read_predictors, read_table, read_vector, take
+from amala.saem.latent import Run
 from amala.saem.model import Named
-from amala.saem.run import Run
 from amala.saem.verdict import find_faults
 from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
-from amala.samplers.seeds import RandomState, seed_from
 
 _N_STEPS = 3
 _MAX_UNDEFINED = 0.05

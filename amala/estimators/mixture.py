@@ -8,24 +8,23 @@ from typing import Any, Self
 
 import numpy as np
 
+from amala._checks import check_count, seed_from
 from amala._errors import InputError
-from amala.estimators import saving
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import warn_of
-from amala.estimators.driver import open_fit
-from amala.estimators.ensemble import Ensemble, fit_components, normalized
-from amala.estimators.fitted import FittedTemplate, nest, part_of
-from amala.estimators.matching import Request, new_sources, register
-from amala.estimators.monitoring import find_problems, name_traces
-from amala.estimators.options import AtlasOptions, shared_options
 from amala.estimators.registration import Registration
-from amala.estimators.subjects import examine
-from amala.estimators.training import moments, training_sources
-from amala.imaging.sources import Source
-from amala.models.mixture.fitting import FEWEST_MEMBERS, Layout, Mixture, settle
+from amala.io.inputs.sources import Source
 from amala.models.mixture.membership import ComponentPopulation, select
-from amala.samplers.base import check_count
-from amala.samplers.seeds import seed_from
+from amala.models.mixture.model import FEWEST_MEMBERS, Layout, Mixture, settle
+from amala.pipeline import formats
+from amala.pipeline.ensemble import Ensemble, fit_components, normalized
+from amala.pipeline.fitted import FittedTemplate, nest, part_of
+from amala.pipeline.matching import Request, new_sources, register
+from amala.pipeline.options import AtlasOptions, shared_options
+from amala.pipeline.progress import find_problems, name_traces
+from amala.pipeline.resuming import open_fit
+from amala.pipeline.subjects import examine
+from amala.pipeline.training import moments, training_sources
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -160,7 +159,7 @@ class AtlasMixture(AtlasOptions):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one .npz file, which `amala.load` opens."""
-        saving.save(self, "mixture", path)
+        formats.save(self, "mixture", path)
 
     @property
     def _atlases(self) -> list[Atlas]:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala.estimators.fitted import FittedTemplate
-from amala.models.template.variation import principal_modes
+from amala.models.template.prior import principal_modes
+from amala.pipeline.fitted import FittedTemplate
 
 
 @dataclass(frozen=True, eq=False)

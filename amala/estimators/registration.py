@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from amala._checks import check_positive
 from amala._errors import InputError
-from amala.estimators.blocks import Subject
-from amala.estimators.fitted import FittedTemplate
-from amala.imaging import export
 from amala.imaging.image import Grid, Image
 from amala.imaging.mapping import Mapping
-from amala.imaging.sources import read_image, read_label_map
-from amala.samplers.base import check_positive
+from amala.io import export
+from amala.io.inputs.sources import read_image, read_label_map
+from amala.pipeline.blocks import Subject
+from amala.pipeline.fitted import FittedTemplate
 
 
 @dataclass(frozen=True, eq=False)

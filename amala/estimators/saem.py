@@ -7,14 +7,14 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from tqdm import tqdm
 
+from amala._checks import RandomState, check_count, seed_from
 from amala.estimators.base import warn_of
+from amala.saem.latent import Run
 from amala.saem.model import LatentModel, Named
-from amala.saem.run import Run
 from amala.saem.schedule import Schedule
 from amala.saem.verdict import find_faults
-from amala.samplers.base import Sampler, check_count
+from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
-from amala.samplers.seeds import RandomState, seed_from
 
 
 class SAEM(BaseEstimator):

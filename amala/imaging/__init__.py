@@ -1,1 +1,1 @@
-"""Files, physical space, intensity, pre-alignment and export. Knows no statistics."""
+"""Geometry and grey levels of images in memory. It knows no file."""

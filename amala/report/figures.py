@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from amala._checks import check_count
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
 from amala.report import content
 from amala.report.content import Model
 from amala.report.planes import Plane
-from amala.samplers.base import check_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -11,10 +11,10 @@ from typing import Any
 import jinja2
 import numpy as np
 
-from amala.estimators import identity
 from amala.estimators.atlas import Atlas
-from amala.estimators.saving import encode_options
-from amala.imaging.storage import atomic_path
+from amala.io.storage import atomic_path
+from amala.pipeline import identity
+from amala.pipeline.formats import encode_options
 from amala.report import content, pictures
 from amala.report.content import Model, Trace
 

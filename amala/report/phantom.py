@@ -6,12 +6,12 @@ import numpy as np
 from PIL import Image, ImageDraw
 from scipy import ndimage
 
+from amala._checks import seed_from
 from amala.estimators.atlas import Atlas
-from amala.imaging.export import write_labels
 from amala.imaging.image import Grid
-from amala.imaging.storage import atomic_path
+from amala.io.export import write_labels
+from amala.io.storage import atomic_path
 from amala.report.pictures import grey_picture
-from amala.samplers.seeds import seed_from
 
 N_IMAGES, SHAPE, NOISE_SD = 40, (80, 72), 12.0
 _WINDOW = (25.0, 215.0)

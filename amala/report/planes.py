@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala.imaging.frame import Frame
-from amala.imaging.lattice import nearest_permutation
+from amala.imaging.alignment.frame import Frame
+from amala.imaging.alignment.lattice import nearest_permutation
 
 # Arrays are shown with their axes running towards inferior, posterior and left. By the axis that a plane lies
 # across: its name, and its marks on the left, right, top and bottom. Left and right are radiological.

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 
 from amala.saem.convergence import is_drifting
-from amala.saem.run import Run
+from amala.saem.latent import Run
 from amala.samplers.mode import Mode
 
 _MIN_ITERATIONS = 20

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amala._checks import check_positive
 from amala._errors import InputError
-from amala.samplers.base import Observer, StepInfo, check_positive
+from amala.samplers.base import Observer, StepInfo
 from amala.samplers.blocks import MAX_DENSE, BlockMatrix
 from amala.samplers.chains import Chains
 from amala.samplers.langevin import Langevin

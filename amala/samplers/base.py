@@ -3,11 +3,9 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 
-from amala._errors import InputError
 from amala.samplers.chains import Chains
 from amala.samplers.metric import Metric
 from amala.samplers.target import Target
@@ -51,26 +49,3 @@ class Sampler(ABC):
         `tuning`, from 0 to 1, is the gain of adaptation: at 0 the kernel is fixed and leaves the target
         invariant. No metric means the identity.
         """
-
-
-def check_positive(name: str, value: object, *, below: float = np.inf, or_zero: bool = False) -> None:
-    if not (isinstance(value, Real) and (float(value) > 0 or (or_zero and value == 0)) and value < below):
-        limit = "finite" if below == np.inf else f"below {below}"
-        raise InputError(f"{name} must be {'zero or ' * or_zero}positive and {limit}, got {value!r}")
-
-
-def check_count(name: str, value: object, *, minimum: int = 1) -> None:
-    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < minimum:
-        raise InputError(f"{name} must be an integer of at least {minimum}, got {value!r}")
-
-
-def as_finite_array(name: str, value: object) -> np.ndarray:
-    try:
-        if np.iscomplexobj(np.asarray(value)):
-            raise TypeError
-        array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of real numbers, got {type(value).__name__}") from None
-    if array.size == 0 or not np.isfinite(array).all():
-        raise InputError(f"{name} must hold finite numbers, and at least one")
-    return array

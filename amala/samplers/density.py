@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from amala._checks import as_finite_array, check_positive
 from amala._errors import InputError
-from amala.samplers.base import as_finite_array, check_positive
 
 Density = Callable[[np.ndarray], tuple[Any, Any]]
 

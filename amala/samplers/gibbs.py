@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from amala._checks import as_finite_array
 from amala._core import block_algebra, langevin
 from amala._errors import InputError
-from amala.samplers.base import Observer, Sampler, StepInfo, as_finite_array
+from amala.samplers.base import Observer, Sampler, StepInfo
 from amala.samplers.blocks import BlockMatrix
 from amala.samplers.chains import Chains
 from amala.samplers.metric import Metric

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amala._checks import check_positive
 from amala._core import langevin
-from amala.samplers.base import Observer, Sampler, StepInfo, check_positive
+from amala.samplers.base import Observer, Sampler, StepInfo
 from amala.samplers.chains import Chains
 from amala.samplers.metric import Metric
 from amala.samplers.metropolis import Metropolis

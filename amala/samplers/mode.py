@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amala._checks import check_count
 from amala.samplers.ascent import ascend
-from amala.samplers.base import Observer, Sampler, StepInfo, check_count
+from amala.samplers.base import Observer, Sampler, StepInfo
 from amala.samplers.chains import Chains
 from amala.samplers.metric import Metric
 from amala.samplers.target import Target

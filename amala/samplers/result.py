@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from amala._checks import check_count
 from amala.samplers import diagnostics
-from amala.samplers.base import check_count
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from amala._checks import RandomState, as_finite_array, check_count, seed_from
 from amala._errors import InputError
-from amala.samplers.base import Sampler, as_finite_array, check_count
+from amala.samplers.base import Sampler
 from amala.samplers.chains import Chains
 from amala.samplers.density import Density, UserTarget
 from amala.samplers.mode import Mode
 from amala.samplers.registry import get_sampler
 from amala.samplers.result import SampleResult
-from amala.samplers.seeds import RandomState, seed_from
 from amala.samplers.warmup import warm_up
 
 _DEFAULT_CHAINS = 4

@@ -12,8 +12,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import amala
-from amala.estimators import saving
 from amala.imaging.labels import dice
+from amala.pipeline import formats
 
 
 @pytest.fixture(scope="module")
@@ -52,7 +52,7 @@ def test_a_damaged_or_newer_file_says_so(atlas, tmp_path, monkeypatch):
     with pytest.raises(amala.InputError, match=r"a\.npz.*damaged"):
         amala.load(path)
     with monkeypatch.context() as patch:
-        patch.setattr(saving, "FORMAT_VERSION", 99)
+        patch.setattr(formats, "FORMAT_VERSION", 99)
         atlas.save(path)
     with pytest.raises(amala.InputError, match="newer amala"):
         amala.load(path)

@@ -9,8 +9,9 @@ import pytest
 from simulated import save_scans, simulate, two_kinds
 
 import amala
-from amala.estimators import driver, pace, training
-from amala.models.template import population as blocks
+from amala.execution import population as blocks
+from amala.execution import throttle
+from amala.pipeline import resuming, training
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still changing")
 OPTIONS = {"random_state": 0, "n_iter": 6, "bias_correction": True}
@@ -37,7 +38,7 @@ def assert_same(first, second):
 
 
 def after_iteration(monkeypatch, number, action):
-    original = driver.with_progress_bar
+    original = resuming.with_progress_bar
 
     def watched(*arguments):
         for done, step in enumerate(original(*arguments), start=1):
@@ -45,7 +46,7 @@ def after_iteration(monkeypatch, number, action):
             if done == number:
                 action()
 
-    monkeypatch.setattr(driver, "with_progress_bar", watched)
+    monkeypatch.setattr(resuming, "with_progress_bar", watched)
 
 
 def interrupt():
@@ -145,7 +146,7 @@ def test_a_killed_worker_costs_time_and_not_the_result(files, expected, client, 
 
     client.wait_for_workers(2)
     victim = psutil.Process(next(iter(client.run(os.getpid).values())))
-    monkeypatch.setattr(pace.Pace, "is_due", lambda self: time.monotonic() - self._last >= copy_interval)
+    monkeypatch.setattr(throttle.Pace, "is_due", lambda self: time.monotonic() - self._last >= copy_interval)
     after_iteration(monkeypatch, 9, victim.kill)
     assert_same(amala.Atlas(**OPTIONS).fit(files[0], labels=files[1], client=client), expected)
     assert not victim.is_running()
@@ -160,7 +161,7 @@ def test_one_worker_gives_the_same(files, expected, client):
 
 def test_an_unreachable_scheduler_is_a_clear_error(files, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("amala.estimators.cluster.connection.CONNECTION_TIMEOUT", 0.5)
+    monkeypatch.setattr("amala.execution.dask.connection.CONNECTION_TIMEOUT", 0.5)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(amala.InputError, match="cannot reach a Dask scheduler"):

@@ -80,7 +80,7 @@ def test_labels_never_steer_and_the_seed_does(population, atlas):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("name", "least"), [("callosum", 0.93), ("hippocampus", 0.81)])
 def test_overlap_on_real_scans(real_data, name, least):
-    from amala.imaging.sources import collect_sources
+    from amala.io.inputs.sources import collect_sources
 
     train, test = real_data / name / "train", real_data / name / "test"
     atlas = amala.Atlas(random_state=0).fit(train / "images", labels=train / "labels")

@@ -8,8 +8,9 @@ from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
 from amala._errors import InputError
-from amala.imaging.extent import move, translation
-from amala.imaging.frame import Frame, build_frame
+from amala.imaging.alignment.build import build_frame
+from amala.imaging.alignment.extent import move, translation
+from amala.imaging.alignment.frame import Frame
 from amala.imaging.image import Grid, Image
 
 SHAPES = {2: (56, 64), 3: (28, 32, 26)}

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from amala.imaging.frame import build_frame
+from amala.imaging.alignment.build import build_frame
 from amala.imaging.image import Grid, Image
 from amala.imaging.labels import LabelAtlas, dice
 from amala.imaging.mapping import Mapping
-from amala.imaging.sources import collect_sources
+from amala.io.inputs.sources import collect_sources
 
 
 def placed(frame, images, placements):

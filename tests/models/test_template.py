@@ -6,15 +6,15 @@ from scipy import integrate, ndimage, optimize, stats
 from simulated import phantom
 
 from amala.models.template import parameters as module
+from amala.models.template.appearance.temperature import residual_sums, temperature_from
 from amala.models.template.curvature import gauss_newton_metric
 from amala.models.template.inference import Matcher, folded_fractions, log_evidence, without_folds
-from amala.models.template.level import MARGIN, level_of
 from amala.models.template.parameters import Parameters, maximize
 from amala.models.template.posterior import posterior
+from amala.models.template.prior import draw_coordinates, local_variance
+from amala.models.template.resolution import MARGIN, level_of
 from amala.models.template.settings import choose_settings
 from amala.models.template.statistics import image_sums, sufficient_statistics
-from amala.models.template.temperature import residual_sums, temperature_from
-from amala.models.template.variation import draw_coordinates, local_variance
 
 KINDS = pytest.mark.parametrize("kind", ["small", "diffeomorphic"])
 SHAPES = pytest.mark.parametrize("shape", [(16, 18), (40, 36), (14, 16, 12)])

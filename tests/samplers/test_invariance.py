@@ -16,9 +16,9 @@ from scipy import special
 from amala import AMALA, MALA, AdaptiveMALA, HybridGibbs
 from amala._core import langevin
 from amala.models.template.curvature import gauss_newton_metric
-from amala.models.template.level import level_of
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import posterior
+from amala.models.template.resolution import level_of
 from amala.models.template.settings import choose_settings
 from amala.samplers.ascent import ascend
 from amala.samplers.blocks import BlockMatrix

@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 import amala
 from amala import InputError
-from amala.samplers.seeds import seed_from
+from amala._checks import seed_from
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 short_run = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

@@ -7,11 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from amala._core.threads import Result
+from amala.execution.population import Block, Population, Task
+from amala.models.template.appearance.shading import estimate_shading
 from amala.models.template.inference import Matcher
 from amala.models.template.parameters import Parameters
-from amala.models.template.population import Block, Population, Result, Task
-from amala.models.template.shading import estimate_shading
-from amala.models.template.simulation import BlockState
+from amala.models.template.tasks import BlockState
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,9 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from amala.models.template.level import Level, level_of
+from amala.execution.population import Block, Population, join_arrays
 from amala.models.template.plan import coarse_shrinks
-from amala.models.template.population import Block, Population, join_arrays
+from amala.models.template.resolution import Level, level_of
 from amala.models.template.settings import Settings
 
 MOST_PILOT_IMAGES = 600  # of a group; each of the others follows the nearest of them

@@ -5,8 +5,8 @@ from functools import lru_cache
 import numpy as np
 
 from amala._core.dispatch import voxels
-from amala.models.template.level import Level
 from amala.models.template.parameters import Parameters
+from amala.models.template.resolution import Level
 from amala.samplers.blocks import BlockMatrix
 from amala.samplers.metric import Metric
 

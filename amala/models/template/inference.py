@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from amala._core.fields import jacobian_determinant
+from amala.models.template.appearance.shading import estimate_shading, remove_shading
 from amala.models.template.curvature import gauss_newton_metric
-from amala.models.template.level import Level, level_of
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import START_HEAT, coarse_shrinks
 from amala.models.template.posterior import posterior, squared_residuals
-from amala.models.template.shading import estimate_shading, remove_shading
+from amala.models.template.resolution import Level, level_of
 from amala.samplers.ascent import ascend
 from amala.samplers.blocks import BlockMatrix
 from amala.samplers.metric import Metric

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from amala._core.dispatch import voxels
-from amala.models.template.level import Level
+from amala.models.template.resolution import Level
 from amala.models.template.settings import Settings
 from amala.saem.loop import Statistics
 from amala.samplers.blocks import BlockMatrix

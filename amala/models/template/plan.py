@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala.models.template.level import SHORTEST_AXIS, Level, level_of
+from amala.models.template.resolution import SHORTEST_AXIS, Level, level_of
 from amala.models.template.settings import Settings
 from amala.saem.schedule import Schedule
 from amala.samplers.base import Sampler

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from amala.models.template.basis import octaves
+from amala.models.template.deformation.basis import octaves
 
 DeformationKind = Literal["small", "diffeomorphic"]
 

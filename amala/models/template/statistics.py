@@ -3,7 +3,7 @@
 import numpy as np
 
 from amala._core.dispatch import voxels
-from amala.models.template.level import Level
+from amala.models.template.resolution import Level
 from amala.saem.loop import Statistics
 
 

@@ -1,0 +1,123 @@
+"""The files that the commands write, and expressions that match their names."""
+
+import copy
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from amala._checks import check_count, seed_from
+from amala._errors import InputError
+from amala.estimators.atlas import Atlas
+from amala.estimators.mixture import AtlasMixture
+from amala.estimators.registration import Registration
+from amala.io import export
+from amala.io.inputs.entries import Entry
+from amala.io.inputs.sources import Source, find_partners
+from amala.io.storage import PathLike, rows_without, write_csv
+from amala.pipeline.formats import FILE_NAME
+from amala.pipeline.matching import new_sources
+
+if TYPE_CHECKING:
+    from amala.estimators.classifier import AtlasClassifier
+
+_IMAGE = r"\.(nii\.gz|tif|png)"
+FIT_FILES = rf"atlas\.npz|subjects\.csv|report\.html|template(_\d+)?(_labels|_variability)?{_IMAGE}"
+SAMPLE_FILES = rf"sample_\d+(_labels)?{_IMAGE}"
+_REGISTERED = "warped|labels|jacobian|warp|inverse_warp|displacement_sd|label_probabilities|carried|carried_labels"
+_BATCH_VOXELS = 1 << 22
+
+
+def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
+    model.save(folder / FILE_NAME)
+    for number, atlas in enumerate(model._atlases):
+        stem, frame = "template" if atlas is model else f"template_{number}", atlas._model.frame
+        export.write_image(folder / stem, atlas.template_, frame.grid, frame.kind, preview=True)
+        export.write_image(folder / f"{stem}_variability", atlas.variability_, frame.grid, frame.kind)
+        if atlas.label_map_ is not None:
+            export.write_labels(folder / f"{stem}_labels", atlas.label_map_, frame.grid, frame.kind)
+    write_csv(folder / "subjects.csv", _rows({name: x for name, x in model.subjects_.items() if name != "index"}))
+
+
+def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **options: bool) -> None:
+    check_count("the number of samples", n_samples)
+    frame, rng = model._atlases[0]._model.frame, np.random.default_rng(seed_from(model.random_state))
+    has_labels = all(atlas.label_map_ is not None for atlas in model._atlases)
+    size = 2 * max(_BATCH_VOXELS // model._atlases[0].template_.size, 1)  # even, so that no pair is parted
+    for first in range(0, n_samples, size):
+        drawn = model.sample(min(size, n_samples - first), return_labels=has_labels, random_state=rng, **options)
+        for row, image in enumerate(drawn[0] if has_labels else drawn):
+            stem = f"sample_{first + row:04d}"
+            export.write_image(folder / stem, image, frame.grid, frame.kind, preview=True)
+            if has_labels:
+                export.write_labels(folder / f"{stem}_labels", drawn[1][row], frame.grid, frame.kind)
+
+
+def write_predictions(classifier: "AtlasClassifier", inputs: Any, path: PathLike) -> None:
+    sources = new_sources(classifier, classifier._ensemble.frame, inputs)
+    probabilities, classes = classifier.predict_proba(inputs), classifier.classes_
+    table = {
+        "name": [source.name for source in sources],
+        "file": [source.origin for source in sources],
+        "class": classes[probabilities.argmax(axis=1)],
+        **{f"probability_{name}": column for name, column in zip(classes, probabilities.T, strict=True)},
+    }
+    write_csv(path, _rows(table))
+
+
+def registration_files(sources: Sequence[Source]) -> str:
+    names = "|".join(re.escape(source.name) for source in sources)
+    return rf"({names})_({_REGISTERED}){_IMAGE}"
+
+
+class Cargo(NamedTuple):
+    """Another image or label map of one of the subjects."""
+
+    row: int
+    entry: Entry
+    is_labels: bool
+
+
+def find_cargo(sources: Sequence[Source], inputs: Any, images: Any, labels: Any) -> list[Cargo]:
+    """Paired with the subjects as labels are, and checked as far as the headers go."""
+    cargo, own = [], [source.image for source in sources]
+    for given, noun in ((images, "carried image"), (labels, "label map")):
+        for row, entry in enumerate(find_partners(own, inputs, given, noun, sources[0].channel)):
+            if entry is not None:
+                if Source(entry.stem, entry).check().ndim != sources[row].header()[0].ndim:
+                    raise InputError(f"{entry.origin}: has another dimension than {sources[row].origin}")
+                cargo.append(Cargo(row, entry, noun == "label map"))
+    return cargo
+
+
+def write_cargo(registrations: Sequence[Registration], cargo: Sequence[Cargo], folder: Path) -> None:
+    for row, entry, is_labels in cargo:
+        registration = copy.copy(registrations[row])  # so that the fields it computes are not kept
+        carried, stem = registration.to_template(entry, labels=is_labels), f"{registration.name}_carried"
+        place = registration._fitted.frame.grid, registration._subject.source.header()[1]
+        if is_labels:
+            export.write_labels(folder / f"{stem}_labels", carried, *place)
+        else:
+            export.write_image(folder / stem, np.nan_to_num(carried), *place)
+
+
+def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
+    """registrations.csv and volumes.csv. The rows of subjects from earlier runs stay."""
+    names, fits, volumes = {one.name for one in registrations}, [], []
+    for one in registrations:
+        measures = {name: getattr(one, name) for name in ("component", "residual_rms", "folded_fraction")}
+        fits.append({"name": one.name, "file": one._subject.source.origin, **measures})
+        intervals = one.volume_intervals() if len(one._matched.draws) else {}
+        for label, volume in one.volumes.items():
+            ends = dict(zip(("low_90", "high_90"), intervals.get(label, ()), strict=False))
+            volumes.append({"name": one.name, "label": label, "volume": volume, **ends})
+    for path, rows in ((folder / "registrations.csv", fits), (folder / "volumes.csv", volumes)):
+        if rows or path.exists():
+            write_csv(path, [*rows_without(path, names), *rows])
+
+
+def _rows(table: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+    columns = (np.asarray(column).tolist() for column in table.values())
+    return (dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True))

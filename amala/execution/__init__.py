@@ -1,0 +1,1 @@
+"""Blocks of work and the tasks over them: in memory, on disk or on Dask. It knows no image, model or option."""

@@ -1,0 +1,165 @@
+"""A population whose blocks and states stay on the workers of a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from functools import partial
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from distributed import Client, Future, KilledWorker, wait
+
+from amala._core.threads import Result
+from amala._errors import InputError, describe
+from amala.execution.dask import work
+from amala.execution.dask.connection import check_workers, require_scheduler, worker_slots
+from amala.execution.dask.spreading import WORKERS_KEEP_DYING
+from amala.execution.disk import Spool
+from amala.execution.population import FAN_IN, Task
+from amala.execution.throttle import Pace
+from amala.pipeline.blocks import BlockRecipe
+from amala.pipeline.footprint import state_bytes
+
+MOST_ATTEMPTS = 8  # at one pass
+_LOSSES = (CancelledError, KilledWorker, OSError)
+_FIRST = 1  # the priority of adding results up, so that they do not pile up behind the blocks
+
+
+class ClusterPopulation:
+    """Tasks are scattered and then let go, so the scheduler forgets each pass and its memory does not grow.
+
+    Dask therefore cannot repeat a lost state's history. The client keeps that on disk instead: a copy of the
+    states, renewed as often as is cheap, and the tasks since. Only lost blocks go through them again.
+    """
+
+    def __init__(self, recipes: Sequence[BlockRecipe], client: Client, n_jobs: int | None) -> None:
+        check_workers(client)
+        self._recipes, self._client, self._n_jobs = recipes, client, n_jobs
+        self._blocks: list[Future | None] = [None] * len(recipes)
+        self._states: list[Future | None] = [None] * len(recipes)
+        self._copy, self._journal = Spool(), Spool()
+        self._is_whole = False
+        self._pace = Pace(state_bytes(recipes[-1].indices.stop, int(np.prod(recipes[0].frame.grid.shape))))
+
+    def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
+        if self._journal and self._pace.is_due():
+            with self._pace.copying():
+                self._start_journal(Spool.of(self._fetch_states()))
+        self._states, total = self._persist(partial(self._run_pass, task, combine))
+        self._journal.append(work.pack(task))
+        return total
+
+    def current(self) -> Iterator[dict[str, np.ndarray]]:
+        return (state.to_arrays() for state in self._fetch_states())
+
+    def snapshot(self) -> Iterator[dict[str, np.ndarray]]:
+        return map(_arrays_unless_lost, list(self._states))
+
+    def restore(self, states: Iterable[Any]) -> None:
+        self._start_journal(Spool.of(states))
+        self._states, self._is_whole = [None] * len(self._states), False
+
+    def close(self) -> None:
+        self._blocks, self._states = [], []
+        self._copy.close()
+        self._journal.close()
+
+    def _start_journal(self, copy: Spool) -> None:
+        self._copy.close()
+        self._journal.close()
+        self._copy, self._journal = copy, Spool()
+
+    def _fetch_states(self) -> Iterator[Any]:
+        def fetch(index: int) -> Any:
+            return self._client.gather(self._states[index]).value
+
+        return (self._persist(partial(fetch, index)) for index in range(len(self._states)))
+
+    def _persist(self, attempt: Callable[[], Result]) -> Result:
+        for _ in range(MOST_ATTEMPTS):
+            try:
+                if not self._is_whole:
+                    self._mend()
+                return attempt()
+            except _LOSSES as error:
+                require_scheduler(self._client)
+                self._is_whole, cause = False, describe(error)
+        raise InputError(f"{WORKERS_KEEP_DYING} (last: {cause})")
+
+    def _run_pass(
+        self, task: Task[Result], combine: Callable[[Result, Result], Result]
+    ) -> tuple[list[Future | None], Result]:
+        follow = partial(self._client.map, pure=False, priority=_FIRST)
+        outcomes = self._run(work.Parcel(task), range(len(self._blocks)), self._states)
+        states, results = follow(work.take_state, outcomes), follow(work.take_result, outcomes)
+        del outcomes  # a worker frees only what the client has let go of
+        try:
+            while len(results) > 1:  # the tree of `combine_in_tree`
+                results = follow(work.combine_results, _runs(results), combine=combine)
+            return list(states), results[0].result().value
+        except BaseException:
+            for future in (*states, *results):  # the traceback would keep the pass running
+                future.release()
+            raise
+
+    def _run(self, task: work.Parcel, indices: Sequence[int], states: Sequence[Future | None]) -> list[Future]:
+        homes = self._homes(indices)
+        [shared] = self._scatter([task], homes[0][0])
+        return [
+            outcome
+            for home, run in homes
+            for outcome in self._map_at(
+                home, work.run_task, [self._blocks[i] for i in run], [states[i] for i in run], task=shared
+            )
+        ]
+
+    def _mend(self) -> None:
+        """Load the blocks that no worker has, and bring the states that none has up to date."""
+        for home, run in self._homes(self._missing(self._blocks)):
+            recipes = self._scatter([work.Parcel(self._recipes[index]) for index in run], home)
+            for index, block in zip(run, self._map_at(home, work.load_block, recipes), strict=True):
+                self._blocks[index] = block
+        lost, states = self._missing(self._states), list(self._states)
+        for home, run in self._homes(lost):
+            for index in run:
+                states[index] = self._scatter([work.Parcel(self._copy[index])], home)[0] if self._copy else None
+        for task in self._journal if lost else ():
+            outcomes = self._run(work.unpack(task), lost, states)
+            advanced = self._client.map(work.take_state, outcomes, pure=False, priority=_FIRST)
+            del outcomes
+            wait(advanced)
+            for index, state in zip(lost, advanced, strict=True):
+                states[index] = state
+        self._states, self._is_whole = states, True
+
+    def _missing(self, futures: Sequence[Future | None]) -> list[int]:
+        finished = [future for future in futures if future is not None and future.status == "finished"]
+        holders = self._client.who_has(finished) if finished else {}
+        return [index for index, future in enumerate(futures) if future is None or not holders.get(future.key)]
+
+    def _homes(self, indices: Sequence[int]) -> list[tuple[str, list[int]]]:
+        """Neighbours share a worker, so that most sums are made where their terms are."""
+        slots, n_blocks = worker_slots(self._client), len(self._blocks)
+        runs = groupby(indices, lambda index: slots[index * len(slots) // n_blocks])
+        return [(home, list(run)) for home, run in runs]
+
+    def _map_at(self, home: str, function: Callable[..., Any], *columns: Any, **shared: Any) -> list[Future]:
+        placement: dict[str, Any] = {"workers": [home], "allow_other_workers": True}
+        return self._client.map(function, *columns, pure=False, n_jobs=self._n_jobs, **placement, **shared)
+
+    def _scatter(self, parcels: list[work.Parcel], home: str) -> list[Future]:
+        try:
+            return self._client.scatter(parcels, workers=[home], hash=False)
+        except (KeyError, TimeoutError):  # the worker has just left, or has paused for lack of memory
+            return self._client.scatter(parcels, hash=False)
+
+
+def _runs(results: list[Future]) -> list[list[Future]]:
+    return [results[first : first + FAN_IN] for first in range(0, len(results), FAN_IN)]
+
+
+def _arrays_unless_lost(state: Any) -> dict[str, np.ndarray]:
+    try:
+        return state.result().value.to_arrays()
+    except _LOSSES as error:
+        raise InputError("a worker is gone, with its chains") from error

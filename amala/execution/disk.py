@@ -1,0 +1,125 @@
+"""A population that is larger than memory: one block at a time comes from the disk."""
+
+import os
+import pickle
+import tempfile
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+
+from amala._core.threads import Result
+from amala._errors import InputError, describe
+from amala.execution.population import Task, combine_in_tree
+from amala.pipeline.blocks import BlockRecipe, ImageBlock, Subject
+
+
+def cache_folder() -> str:
+    return os.environ.get("AMALA_CACHE_DIR") or tempfile.gettempdir()
+
+
+class Spool:
+    """A list in a file without a name: nobody else opens it, and even a kill leaves nothing behind."""
+
+    def __init__(self) -> None:
+        self._ends = [0]
+        with _caching():
+            self._file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
+
+    @classmethod
+    def of(cls, values: Iterable[Any]) -> "Spool":
+        spool = cls()
+        try:
+            for value in values:
+                spool.append(value)
+                del value  # or it would still be in memory while the next is made
+        except BaseException:
+            spool.close()
+            raise
+        return spool
+
+    def append(self, value: Any) -> None:
+        with _caching():
+            self._file.seek(self._ends[-1])
+            pickle.dump(value, self._file, protocol=5)
+            self._file.flush()
+            self._ends.append(self._file.tell())
+
+    def __len__(self) -> int:
+        return len(self._ends) - 1
+
+    def __getitem__(self, index: int) -> Any:
+        self._file.seek(self._ends[index])
+        return pickle.load(self._file)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+    def close(self) -> None:
+        with suppress(OSError):  # closing tries again to write what a full disk refused
+            self._file.close()
+
+
+@contextmanager
+def _caching() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"{cache_folder()}: cannot hold the fit's cache: {describe(error)}; "
+            "set AMALA_CACHE_DIR to a folder with room"
+        ) from error
+
+
+class StreamedPopulation:
+    """Each pass writes the states to a new spool, so an interrupted pass spoils nothing."""
+
+    def __init__(self, recipes: Sequence[BlockRecipe], n_threads: int) -> None:
+        self._n_threads = n_threads
+        self._members: list[tuple[range, Sequence[Subject]]] = []
+        self._images = Spool.of(map(self._load, recipes))
+        self._spools: list[Spool] = []
+        self._states: Spool | None = None
+        self._pinned: Spool | None = None
+
+    def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
+        self._keep_only(self._states, self._pinned)
+        states = Spool()
+        self._spools.append(states)
+
+        def run(index: int) -> Result:
+            block = ImageBlock(*self._members[index], self._images[index])
+            state, result = task(block, self._states[index] if self._states else None, self._n_threads)
+            states.append(state)
+            return result
+
+        total = combine_in_tree(map(run, range(len(self._images))), len(self._images), combine)
+        self._states = states
+        return total
+
+    def current(self) -> Iterator[dict[str, np.ndarray]]:
+        return (state.to_arrays() for state in self._states or ())
+
+    def snapshot(self) -> Iterator[dict[str, np.ndarray]]:
+        self._pinned = self._states
+        return self.current()
+
+    def restore(self, states: Iterable[Any]) -> None:
+        self._states = Spool.of(states)
+        self._spools.append(self._states)
+
+    def close(self) -> None:
+        self._keep_only()
+        self._images.close()
+
+    def _load(self, recipe: BlockRecipe) -> np.ndarray:
+        block = recipe.load(self._n_threads)
+        self._members.append((block.indices, block.subjects))
+        return block.images
+
+    def _keep_only(self, *wanted: Spool | None) -> None:
+        for spool in self._spools:
+            if spool not in wanted:
+                spool.close()
+        self._spools = [spool for spool in self._spools if spool in wanted]

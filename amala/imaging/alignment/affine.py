@@ -1,0 +1,215 @@
+"""Robust affine alignment of one image to a population's mean, coarse to fine.
+
+The mean lives in *unit coordinates*: along the population's typical axes, with the origin at the centre of
+its content and about unit radius, so that no constant here depends on the size of a voxel. An image's
+*pose* is the homogeneous matrix from unit coordinates to its own world.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import combinations, product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amala._core.poses import Target
+from amala._core.resample import resample
+from amala.imaging.alignment.extent import Extent, Matrix, move
+from amala.imaging.image import Grid, Image
+from amala.imaging.intensity import Levels
+from amala.imaging.smoothing import blur, resizing, shrunk
+
+SURROUND = 2.5  # width of the neighbourhood that contrast is measured against, in samples
+FAINT = 0.05  # in working levels: weaker contrast is not amplified
+STRAIN_SD, ROTATION_SD, SHIFT_SD = 0.08, 0.25, 0.5  # of the prior on a pose
+MANY_SAMPLES = 4000  # of more, one colour of a chessboard is enough
+MAX_STEPS = 8  # at the coarsest level; finer ones start close and take half as many
+DOUBTFUL = 0.75  # below this share of the typical similarity, shifted starts are tried too
+SEARCH_SHIFT = 2.0  # by this many of the coarsest samples
+TIE = 0.01  # a start must score better by this much, lest rounding choose between equals
+LOST = 0.4  # below this share of the typical similarity, an image does not show what the others do
+
+
+class Subject:
+    """An image prepared for alignment at the given resolutions (coarsest first)."""
+
+    def __init__(self, image: Image, levels: Levels, extent: Extent, resolutions: list[float]) -> None:
+        self.anchors = extent.anchors
+        image = extent.crop(image)
+        world_to_grid, shape = image.grid.world_to_grid, image.grid.shape
+        lengths = (image.grid.spacing * shape).tolist()
+
+        def in_voxels(length: float, data: np.ndarray) -> list[float]:
+            return [length * size / whole for size, whole in zip(data.shape, lengths, strict=True)]
+
+        self.grey = shrunk(levels.tame(image.data), in_voxels(resolutions[-1], image.data))
+        pyramid = [*(shrunk(self.grey, in_voxels(step, self.grey)) for step in resolutions[:-1]), self.grey]
+        self.contrast = [
+            _local_contrast(data, in_voxels(SURROUND * step, data))
+            for data, step in zip(pyramid, resolutions, strict=True)
+        ]
+        self.world_to_grid = [resizing(shape, data.shape) @ world_to_grid for data in pyramid]
+
+    def contrast_on(self, depth: int, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
+        matrix = self.world_to_grid[depth] @ pose @ grid.grid_to_world
+        return resample(self.contrast[depth], matrix, grid.shape)
+
+    def grey_on(self, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
+        return resample(self.grey, self.world_to_grid[-1] @ pose @ grid.grid_to_world, grid.shape)
+
+    def fit(self, depth: int, level: "Level", pose: Matrix, start: Matrix, max_steps: int) -> "Fit":
+        """Improve a pose at one resolution, under a prior that is centred on `start`."""
+        image, world_to_grid = self.contrast[depth], self.world_to_grid[depth]
+        return Fit(start, *level.target.fit(image, world_to_grid, pose, start, max_steps))
+
+
+class Fit(NamedTuple):
+    start: Matrix
+    pose: Matrix
+    similarity: float
+    overlap: float
+
+    @property
+    def score(self) -> float:
+        """Similarity, discounted so that a small overlap cannot win by chance."""
+        return self.similarity * math.sqrt(self.overlap)
+
+
+def _local_contrast(data: np.ndarray, sigmas: list[float]) -> np.ndarray:
+    """Detail over its local strength: blind to smooth bias, and no brighter for a vessel than for tissue."""
+    detail = data - blur(data, sigmas)
+    return np.asarray(detail / np.sqrt(blur(detail * detail, sigmas) + np.float32(FAINT**2)))
+
+
+def motions(align: str, is_free: NDArray[np.bool_]) -> Matrix:
+    """The (p, ndim + 1, ndim + 1) orthonormal generators of the allowed motions along the free axes."""
+    unit = np.eye(len(is_free) + 1)
+    axes = np.flatnonzero(is_free)
+    planes = [np.outer(unit[a], unit[b]) / np.sqrt(2) for a, b in combinations(axes, 2)]
+    generators = [np.outer(unit[axis], unit[-1]) for axis in axes]
+    if align in ("rigid", "affine"):
+        generators += [plane - plane.T for plane in planes]
+    if align == "affine":
+        generators += [plane + plane.T for plane in planes] + [np.diag(unit[axis]) for axis in axes]
+    return np.reshape(generators, (-1, *unit.shape))
+
+
+def correlation(first: np.ndarray, second: np.ndarray) -> float:
+    """Pearson's coefficient over the voxels that both observe; 0 if either is flat there."""
+    seen = np.isfinite(first + second)
+    first, second = first[seen], second[seen]
+    if first.size < 2:
+        return 0.0
+    first, second = first - first.sum() / first.size, second - second.sum() / second.size
+    norm = float(first @ first) * float(second @ second)
+    return float(first @ second) / norm**0.5 if norm > 0 else 0.0
+
+
+@dataclass(frozen=True)
+class Level:
+    """The population's mean contrast at one resolution, on a grid in unit coordinates."""
+
+    grid: Grid
+    mean: NDArray[np.float32]
+    weight: NDArray[np.float32]  # low where the population disagrees, 0 where it sees nothing
+    generators: Matrix
+
+    @cached_property
+    def target(self) -> Target:
+        ndim, steps = self.grid.ndim, self.grid.grid_to_world.diagonal()[:-1]
+        stride = 2 if self.weight.size > MANY_SAMPLES else 1
+        used = (self.weight > 0) & (sum(np.indices(self.grid.shape, sparse=True)) % stride == 0)
+        slopes = np.zeros((np.count_nonzero(used), ndim))
+        for axis in np.flatnonzero(np.array(self.grid.shape) > 1):
+            slopes[:, axis] = np.gradient(self.mean, axis=axis)[used] / steps[axis]
+        points = np.ones((len(slopes), ndim + 1))
+        points[:, :-1] = move(self.grid.grid_to_world, np.argwhere(used))
+        entries = ndim * (ndim + 1)
+        products = (slopes[:, :, None] * points[:, None]).reshape(-1, entries)
+        changes = products @ self.generators[:, :-1].reshape(-1, entries).T
+
+        linear = self.generators[:, :-1, :-1]
+        is_strain = (linear == linear.transpose(0, 2, 1)).all(axis=(1, 2))
+        spread = np.where(linear.any(axis=(1, 2)), np.where(is_strain, STRAIN_SD, ROTATION_SD), SHIFT_SD)
+        mean, weight = self.mean[used], stride * self.weight[used]
+        return Target(points[:, :-1], mean, weight, changes, self.generators, spread**-2.0, steps.max())
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "target"}
+
+
+def centred_pose(basis: Matrix, centre: np.ndarray) -> Matrix:
+    pose = np.eye(len(basis) + 1)
+    pose[:-1, :-1], pose[:-1, -1] = basis, centre
+    return pose
+
+
+def best_start(subject: Subject, level: Level, basis: Matrix, centres: Matrix) -> Fit:
+    """Fit the coarsest level from each of some world points, skipping those near an earlier one."""
+    near = level.grid.grid_to_world.diagonal()[:-1].max() * math.hypot(*basis[:, 0])
+    distinct: list[list[float]] = []
+    for centre in centres.tolist():
+        if all(math.dist(centre, other) > near for other in distinct):
+            distinct.append(centre)
+    starts = (centred_pose(basis, np.array(centre)) for centre in distinct)
+    best, *others = (subject.fit(0, level, start, start, MAX_STEPS) for start in starts)
+    for fit in others:
+        if fit.score > best.score + TIE:
+            best = fit
+    return best
+
+
+@dataclass(frozen=True)
+class Aligner:
+    """All that is needed to find an image's pose."""
+
+    basis: Matrix  # from unit coordinates to the world's directions and units
+    anchor_offsets: Matrix  # from each of an image's anchors to the population's centre, typically
+    resolutions: list[float]
+    levels: list[Level]
+    grey: NDArray[np.float32]  # the mean in working levels on the finest grid, NaN where few images reach
+    typical_similarity: float
+
+    def find_pose(self, subject: Subject) -> tuple[Matrix, float]:
+        """The pose and the similarity it gives. An image that matches nothing is only centred."""
+        centres = subject.anchors + self.anchor_offsets
+        fit = self._descend(subject, centres)
+        if fit.similarity < DOUBTFUL * self.typical_similarity:
+            signs = np.array(list(product((-1, 0, 1), repeat=len(self.basis))))
+            shifts = SEARCH_SHIFT * signs @ (self.basis * self.levels[0].grid.spacing).T
+            retry = self._descend(subject, centres[0] + shifts)
+            fit = retry if retry.score > fit.score + TIE else fit
+        is_lost = fit.similarity < LOST * self.typical_similarity
+        return (centred_pose(self.basis, centres[0]) if is_lost else fit.pose), fit.similarity
+
+    def _descend(self, subject: Subject, centres: Matrix) -> Fit:
+        fit = best_start(subject, self.levels[0], self.basis, centres)
+        for depth, level in enumerate(self.levels[1:], start=1):
+            fit = subject.fit(depth, level, fit.pose, fit.start, MAX_STEPS // 2)
+        return fit
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {
+            "basis": self.basis,
+            "anchor_offsets": self.anchor_offsets,
+            "resolutions": np.array(self.resolutions),
+            "grey": self.grey,
+            "typical_similarity": np.array(self.typical_similarity),
+            "generators": self.levels[0].generators,
+        }
+        for depth, level in enumerate(self.levels):
+            arrays[f"level{depth}"] = np.stack([level.mean, level.weight])
+            arrays[f"level{depth}_grid"] = level.grid.grid_to_world
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Aligner":
+        resolutions, levels = arrays["resolutions"].tolist(), []
+        for depth in range(len(resolutions)):
+            mean, weight = arrays[f"level{depth}"]
+            levels.append(Level(Grid(mean.shape, arrays[f"level{depth}_grid"]), mean, weight, arrays["generators"]))
+        similarity = float(arrays["typical_similarity"])
+        return cls(arrays["basis"], arrays["anchor_offsets"], resolutions, levels, arrays["grey"], similarity)

@@ -1,0 +1,168 @@
+"""Builds the common frame from a pilot of images."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from amala._core.threads import map_threads
+from amala._errors import InputError
+from amala.imaging import intensity
+from amala.imaging.alignment import lattice
+from amala.imaging.alignment.affine import Aligner, Subject, centred_pose
+from amala.imaging.alignment.extent import Extent, Matrix, translation
+from amala.imaging.alignment.frame import Frame, Match, Placement, Scaling, check_dimension, previewed
+from amala.imaging.alignment.groupwise import Population, Spread, drift, is_typical, mean_image
+from amala.imaging.image import Grid, Image
+from amala.imaging.intensity import Levels
+
+ALIGNMENTS = ("auto", "none", "translation", "rigid", "affine")
+# "auto" moves images by whole voxels, sparing them interpolation, if the linear parts that it finds would
+# move a typical image's voxels by less than this many voxels (root mean square).
+SMALL_MOTION = 0.5
+THREADED_VOXELS = 200_000  # smaller images keep the interpreter's lock most of the time
+# Pictures this small, such as digits, are taken as arrays are: they were cut out around their object, and
+# aligning unlike ones to their common mean only distorts them.
+ICON_PIXELS = 1024
+PREVIEW_VOXELS = 4096  # in the mean that unaligned images are compared with
+
+
+class _Geometry(NamedTuple):
+    """The fields of a frame that do not concern grey levels, and the pilot's matches."""
+
+    grid: Grid
+    aligner: Aligner | None
+    unit_to_template: Matrix
+    preview: NDArray[np.float32]
+    rounded_motion: float
+    matches: list[Match]
+
+
+def build_frame(
+    images: list[Image],
+    *,
+    align: str = "auto",
+    normalize: bool | str = "auto",
+    reference: Image | None = None,
+    spacing: ArrayLike | None = None,
+    n_threads: int = 1,
+) -> tuple[Frame, list[Placement]]:
+    """Find the common frame of a pilot of images. The placements are those that `Frame.locate` gives."""
+    first = images[0]
+    steps = _check_options(align, normalize, spacing, first.grid.ndim)
+    for image in images if reference is None else [*images, reference]:
+        check_dimension(image, first.grid.ndim)
+    ranges = [intensity.grey_range(image) for image in images]
+    levels = [intensity.measure_levels(image) for image in images]
+    share_grid = all(first.grid.matches(image.grid) for image in images)
+    stackable = ("array", "picture") if first.data.size <= ICON_PIXELS else ("array",)
+    is_stack = share_grid and all(image.kind in stackable for image in images)
+    given = reference.grid if reference is not None else first.grid if share_grid else None
+    if align == "none" or (align == "auto" and is_stack and reference is None):
+        geometry = _unaligned(images, levels, given, steps)
+    else:
+        is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
+        spread = partial(map_threads, n_threads=n_threads if is_large else 1)
+        geometry = _aligned(images, levels, given, steps, align, reference, spread)
+
+    matched = [match.levels for match in geometry.matches]
+    scaling: Scaling = "own" if normalize else "shared"
+    if normalize == "auto" and is_stack:
+        differ = intensity.ranges_differ(ranges) or any(map(intensity.is_standardized, images))
+        scaling = "own" if differ else "shared"
+    elif normalize == "auto" and (intensity.levels_agree(levels) or intensity.levels_agree(matched)):
+        scaling = "shared unless stray"
+    offset, scale, _ = intensity.median_levels(matched)
+    grid, aligner, unit_to_template, preview, rounded_motion, matches = geometry
+    frame = Frame(grid, first.kind, offset, scale, scaling, aligner, unit_to_template, preview, rounded_motion)
+    if aligner is None:
+        return frame, [frame.locate(image) for image in images]
+    return frame, [frame.settle(image.grid, match) for image, match in zip(images, matches, strict=True)]
+
+
+def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None, ndim: int) -> Matrix | None:
+    if not isinstance(align, str) or align not in ALIGNMENTS:
+        raise InputError(f"align is one of {', '.join(ALIGNMENTS)}, not {align!r}")
+    if normalize not in ("auto", True, False):
+        raise InputError(f"normalize is True, False or 'auto', not {normalize!r}")
+    if spacing is None:
+        return None
+    try:
+        steps = np.broadcast_to(np.asarray(spacing, dtype=np.float64), ndim)
+    except (TypeError, ValueError):
+        steps = np.zeros(ndim)
+    if not (np.isfinite(steps) & (steps > 0)).all():
+        raise InputError(f"spacing is one positive number, or {ndim} of them, not {spacing!r}")
+    return steps
+
+
+def _unaligned(images: list[Image], levels: list[Levels], grid: Grid | None, steps: Matrix | None) -> _Geometry:
+    if grid is None:
+        identities = [np.eye(image.grid.ndim + 1) for image in images]
+        grid = lattice.covering_grid(list(map(Extent.of, images, levels)), identities)
+    factor = max(np.prod(grid.shape, dtype=float) / PREVIEW_VOXELS, 1) ** (1 / grid.ndim)
+    coarse = lattice.with_spacing(grid, grid.spacing * np.minimum(factor, grid.shape))
+    stack = np.array([previewed(*pair, coarse) for pair in zip(images, levels, strict=True)])
+    preview = mean_image(stack)
+    matches = [Match.in_place(*pair, preview) for pair in zip(stack, levels, strict=True)]
+    return _Geometry(lattice.with_spacing(grid, steps), None, coarse.grid_to_world, preview, 0.0, matches)
+
+
+def _aligned(
+    images: list[Image],
+    levels: list[Levels],
+    grid: Grid | None,
+    steps: Matrix | None,
+    align: str,
+    reference: Image | None,
+    spread: Spread,
+) -> _Geometry:
+    rows = range(len(images))
+    extents = spread(lambda row: Extent.of(images[row], levels[row]), rows)
+    population = Population(images, levels, extents, "affine" if align == "auto" else align, spread)
+    aligner = population.align()
+    matches = spread(lambda row: Match.by_aligning(population.subjects[row], levels[row], aligner), rows)
+    typical = np.flatnonzero(is_typical(np.array([match.similarity for match in matches])))
+    to_unit = np.array([matches[row].transform for row in typical])
+    if reference is None:
+        poses = np.linalg.inv(to_unit)
+        centred = centred_pose(aligner.basis, poses[:, :-1, -1].mean(axis=0))
+        unit_to_template = centred @ drift(aligner.basis, poses)
+    else:
+        unit_to_template = _pose_of_reference(reference, aligner)
+    transforms = list(unit_to_template @ to_unit)
+    grid = grid or lattice.covering_grid([extents[row] for row in typical], transforms)
+    grid = lattice.with_spacing(grid, steps)
+    grids = [images[row].grid for row in typical]
+    rounded_motion = _rounded_motion(align, grid, grids, transforms)
+    if rounded_motion > 0 and reference is None:
+        unit_to_template = _onto_voxels(grid, grids, transforms) @ unit_to_template
+    matches = [match.moved(unit_to_template) for match in matches]
+    return _Geometry(grid, aligner, unit_to_template, np.empty(0, dtype=np.float32), rounded_motion, matches)
+
+
+def _pose_of_reference(reference: Image, aligner: Aligner) -> Matrix:
+    """A reference that shows nothing is only a grid, and the population goes to its centre."""
+    if not np.fmin.reduce(reference.data, axis=None) < np.fmax.reduce(reference.data, axis=None):
+        return centred_pose(aligner.basis, lattice.centre_of(reference.grid))
+    levels = intensity.measure_levels(reference)
+    return aligner.find_pose(Subject(reference, levels, Extent.of(reference, levels), aligner.resolutions))[0]
+
+
+def _rounded_motion(align: str, grid: Grid, grids: list[Grid], transforms: list[Matrix]) -> float:
+    if align != "auto":
+        return np.inf if align == "translation" else 0.0
+    if np.median([lattice.linear_motion(transform, grid) for transform in transforms]) >= SMALL_MOTION:
+        return 0.0
+    parallel = all(lattice.is_parallel(grid.world_to_grid @ own.grid_to_world, own.shape) for own in grids)
+    return 4 * SMALL_MOTION if parallel else 0.0  # a rare tilted image stays affine
+
+
+def _onto_voxels(grid: Grid, grids: list[Grid], transforms: list[Matrix]) -> Matrix:
+    """The shift that makes the images' shifts whole. Near half a voxel they would be rounded both ways."""
+    pairs = zip(transforms, grids, strict=True)
+    shifts = np.array([lattice.shift_only(transform, grid) @ own.grid_to_world for transform, own in pairs])
+    phase = lattice.common_phase((grid.world_to_grid @ shifts)[:, :-1, -1])
+    return translation(-grid.grid_to_world[:-1, :-1] @ phase)

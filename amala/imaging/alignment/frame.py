@@ -1,0 +1,163 @@
+"""The common frame of a population: the template's grid, and each image's place and grey scale in it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, cast
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amala._core.resample import resample
+from amala._errors import InputError
+from amala.imaging import intensity
+from amala.imaging.alignment import lattice
+from amala.imaging.alignment.affine import Aligner, Subject, correlation
+from amala.imaging.alignment.extent import Extent, Matrix
+from amala.imaging.image import Grid, Image, Kind
+from amala.imaging.intensity import Levels
+from amala.imaging.smoothing import resizing, shrunk
+
+STRAY_LEVELS = 0.4  # a file whose levels are this far from a shared scale, as a share of it, is not on it
+ALIASING = 1.3  # an image with more voxels than this to one of the template's is smoothed first
+
+Scaling = Literal["own", "shared", "shared unless stray"]
+
+
+@dataclass(frozen=True, eq=False)
+class Placement:
+    """Where an image lies in a frame. Its grey level = offset + scale * working level."""
+
+    subject_to_template: Matrix  # world to world, homogeneous
+    offset: float
+    scale: float
+    similarity: float  # correlation with the population's mean; comparable between images of one frame
+
+
+class Match(NamedTuple):
+    """An image compared with the population's mean, before it is rounded to the frame's grid and scale."""
+
+    transform: Matrix  # from the image's world
+    levels: Levels
+    similarity: float
+
+    @classmethod
+    def by_aligning(cls, subject: Subject, levels: Levels, aligner: Aligner) -> "Match":
+        pose, similarity = aligner.find_pose(subject)
+        aligned = subject.grey_on(aligner.levels[-1].grid, pose)
+        return cls(np.linalg.inv(pose), intensity.match_levels(levels, aligned, aligner.grey), similarity)
+
+    @classmethod
+    def in_place(cls, sampled: np.ndarray, levels: Levels, preview: np.ndarray) -> "Match":
+        levels = intensity.match_levels(levels, sampled, preview)
+        return cls(np.eye(preview.ndim + 1), levels, correlation(sampled, preview))
+
+    def moved(self, matrix: Matrix) -> "Match":
+        return self._replace(transform=matrix @ self.transform)
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Made by `build_frame`. Holds only coarse means, so it is small."""
+
+    grid: Grid
+    kind: Kind
+    intensity_offset: float
+    intensity_scale: float
+    scaling: Scaling
+    aligner: Aligner | None  # None when world coordinates are taken as they are
+    unit_to_template: Matrix  # from the aligner's coordinates, or the preview's indices, to the world
+    preview: NDArray[np.float32]  # a coarse mean in working levels, when there is no aligner
+    rounded_motion: float  # linear parts that move voxels by less than this give way to a whole-voxel shift
+
+    @property
+    def normalized(self) -> bool:
+        """Whether each image has a grey scale of its own."""
+        return self.scaling == "own"
+
+    def locate(self, image: Image) -> Placement:
+        """Find the place and grey scale of any image. The work is on coarse copies, and takes one thread."""
+        check_dimension(image, self.grid.ndim)
+        if self.aligner is not None:
+            levels = intensity.measure_levels(image)
+            subject = Subject(image, levels, Extent.of(image, levels), self.aligner.resolutions)
+            match = Match.by_aligning(subject, levels, self.aligner).moved(self.unit_to_template)
+            return self.settle(image.grid, match)
+        coarse = Grid(self.preview.shape, self.unit_to_template)
+        if self.scaling == "shared":
+            levels = Levels(self.intensity_offset, self.intensity_scale)
+            similarity = correlation(previewed(image, levels, coarse), self.preview)
+            return Placement(np.eye(image.grid.ndim + 1), levels.offset, levels.scale, similarity)
+        levels = intensity.measure_levels(image)
+        return self.settle(image.grid, Match.in_place(previewed(image, levels, coarse), levels, self.preview))
+
+    def place(self, image: Image, placement: Placement, n_threads: int = 1) -> NDArray[np.float32]:
+        """The image on the template's grid, in working grey levels, NaN where it is unobserved."""
+        data = Levels(placement.offset, placement.scale).normalize(image.data)
+        to_template = placement.subject_to_template @ image.grid.grid_to_world
+        return _on_grid(data, to_template, self.grid, order=3, n_threads=n_threads)
+
+    def settle(self, grid: Grid, match: Match) -> Placement:
+        """Spare an image on `grid` interpolation and rescaling where the frame allows it."""
+        transform, levels = match.transform, match.levels
+        shared = Levels(self.intensity_offset, self.intensity_scale)
+        is_stray = levels.distance(shared) > STRAY_LEVELS * shared.scale + 4 * levels.error
+        if self.scaling == "shared" or (self.scaling != "own" and not is_stray):
+            levels = shared
+        if self.rounded_motion > 0 and lattice.linear_motion(transform, self.grid) < self.rounded_motion:
+            indices = self.grid.world_to_grid @ lattice.shift_only(transform, self.grid) @ grid.grid_to_world
+            if lattice.is_parallel(indices, grid.shape):
+                transform = self.grid.grid_to_world @ np.rint(indices) @ grid.world_to_grid
+        return Placement(transform, levels.offset, levels.scale, match.similarity)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        aligner = {} if self.aligner is None else self.aligner.to_arrays()
+        return {
+            "shape": np.array(self.grid.shape),
+            "grid_to_world": self.grid.grid_to_world,
+            "kind": np.array(self.kind),
+            "intensity": np.array([self.intensity_offset, self.intensity_scale]),
+            "scaling": np.array(self.scaling),
+            "unit_to_template": self.unit_to_template,
+            "preview": self.preview,
+            "rounded_motion": np.array(self.rounded_motion),
+            **aligner,
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Frame":
+        offset, scale = arrays["intensity"].tolist()
+        return cls(
+            Grid(tuple(arrays["shape"].tolist()), arrays["grid_to_world"]),
+            cast(Kind, str(arrays["kind"])),
+            offset,
+            scale,
+            cast(Scaling, str(arrays["scaling"])),
+            Aligner.from_arrays(arrays) if "basis" in arrays else None,
+            arrays["unit_to_template"],
+            arrays["preview"],
+            float(arrays["rounded_motion"]),
+        )
+
+
+def check_dimension(image: Image, ndim: int) -> None:
+    if image.grid.ndim != ndim:
+        raise InputError(f"{image.name}: the image is {image.grid.ndim}D, but the template is {ndim}D")
+
+
+def previewed(image: Image, levels: Levels, grid: Grid) -> NDArray[np.float32]:
+    """An image where its own header puts it, on a coarse grid and in working levels."""
+    return _on_grid(levels.tame(image.data), image.grid.grid_to_world, grid, order=1, n_threads=1)
+
+
+def _on_grid(data: np.ndarray, to_world: Matrix, grid: Grid, *, order: int, n_threads: int) -> np.ndarray:
+    """Data whose indices `to_world` places, seen on a grid. Voxels that fall on voxels keep their values."""
+    if data.shape == grid.shape and to_world.tolist() == grid.grid_to_world.tolist():
+        return np.ascontiguousarray(data)
+    to_data = np.linalg.solve(to_world, grid.grid_to_world)
+    if lattice.is_whole(to_data, grid.shape):
+        return resample(data, np.rint(to_data), grid.shape, order=0, n_threads=n_threads)
+    factors = np.linalg.norm(to_data[:-1, :-1], axis=1).tolist()
+    if max(factors) > ALIASING:
+        smooth = shrunk(data, factors, oversampling=2)
+        data, to_data = smooth, resizing(data.shape, smooth.shape) @ to_data
+    return resample(data, to_data, grid.shape, order=order, n_threads=n_threads)

@@ -1,0 +1,152 @@
+"""Aligns a population to its own evolving mean, favouring no subject."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amala.imaging.alignment.affine import Aligner, Level, Subject, best_start, centred_pose, motions
+from amala.imaging.alignment.extent import COVERAGE, Extent, Matrix, common_box
+from amala.imaging.alignment.lattice import centred_lattice, typical_axes
+from amala.imaging.image import Grid, Image
+from amala.imaging.intensity import Levels
+
+FINEST_SAMPLES, COARSEST_SAMPLES = 40, 8  # across the content, at most and at least
+THIN = 5  # an axis with fewer voxels says nothing about motion along it
+ROUNDS = (4, 2, 1)  # of averaging and aligning, from the coarsest level on
+MOST_IN_MEAN = 16  # more images would hardly sharpen it
+STEPS = 2  # of each image in a round
+FARTHEST = 2.0  # the mean reaches at most this many times as far as the typical content
+STRAY = 0.6  # below this share of the median similarity, an image has no say in the frame
+
+Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]  # a map, perhaps over threads
+
+
+def is_typical(similarity: np.ndarray) -> NDArray[np.bool_]:
+    median = np.median(similarity)
+    return np.asarray(similarity >= min(STRAY * median, median))
+
+
+def average(stack: np.ndarray) -> tuple[NDArray[np.float32], NDArray[np.float32]]:
+    """The mean over the first axis (0 where all are NaN), and the share of images that see each voxel."""
+    seen = np.isfinite(stack)
+    count = seen.sum(axis=0, dtype=np.float32)
+    return np.where(seen, stack, np.float32(0)).sum(axis=0) / np.maximum(count, 1), count / len(stack)
+
+
+def mean_image(stack: np.ndarray) -> NDArray[np.float32]:
+    """The mean, NaN where few images reach."""
+    mean, coverage = average(stack)
+    return np.where(coverage >= COVERAGE, mean, np.float32(np.nan))
+
+
+def _summarize(stack: np.ndarray, grid: Grid, generators: Matrix) -> Level:
+    mean, coverage = average(stack)
+    variance = average(np.square(stack - mean))[0]
+    typical = float((variance * coverage).sum()) / max(float(coverage.sum()), 1e-9) + 1e-4
+    weight = coverage * (coverage >= COVERAGE) * 2 * typical / (variance + typical)
+    return Level(grid, mean, weight.astype(np.float32), generators)
+
+
+def _resolutions(size: Matrix, spacing: Matrix) -> list[float]:
+    """Sample sizes that halve from level to level, for content of this size."""
+    across, voxel = (float(np.prod(lengths)) ** (1 / len(lengths)) for lengths in (size, spacing))
+    resolutions = [max(across / FINEST_SAMPLES, voxel * min(max(across / voxel / 16, 1), 2))]
+    while across / (2 * resolutions[0]) >= COARSEST_SAMPLES:
+        resolutions.insert(0, 2 * resolutions[0])
+    return resolutions
+
+
+def drift(basis: Matrix, poses: Matrix) -> Matrix:
+    """The poses' mean rotation times their mean stretch, in unit coordinates, as a homogeneous matrix.
+
+    The plain mean of the matrices would shrink as the rotations spread.
+    """
+    left, stretches, right = np.linalg.svd(np.linalg.solve(basis, poses[:, :-1, :-1]))
+    mean_left, _, mean_right = np.linalg.svd((left @ right).mean(axis=0))
+    stretch = (right.swapaxes(1, 2) * stretches[:, None] @ right).mean(axis=0)
+    return centred_pose(mean_left @ mean_right @ stretch, np.zeros(len(basis)))
+
+
+class Population:
+    """The pilot images while their poses are being found."""
+
+    def __init__(
+        self, images: list[Image], levels: list[Levels], extents: list[Extent], align: str, spread: Spread
+    ) -> None:
+        directions, spacing = typical_axes([image.grid for image in images])
+        edges = [own.grid.grid_to_world[:-1, :-1] * (own.box[1] - own.box[0]) for own in extents]
+        size = np.median(np.linalg.norm(directions.T @ np.array(edges), axis=2), axis=0)
+        is_free = size / spacing > THIN - 0.01
+        axes = is_free if is_free.any() else ~is_free
+        self.resolutions = _resolutions(size[axes], spacing[axes])
+        radius = size[axes].mean() / 2
+        self.basis, self.half_size = directions * radius, size / 2 / radius
+        self.steps = [np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions]
+        self.generators = motions(align, is_free)
+        self.subjects = spread(
+            lambda row: Subject(images[row], levels[row], extents[row], self.resolutions), range(len(images))
+        )
+        rows = np.linspace(0, len(images) - 1, min(len(images), MOST_IN_MEAN)).round().astype(int)
+        self.members, self.extents = [self.subjects[row] for row in rows], [extents[row] for row in rows]
+        self.anchors = np.array([member.anchors for member in self.members])
+
+    def align(self) -> Aligner:
+        starts = poses = self._best_centring()
+        typical = np.ones(len(poses), dtype=bool)
+        box = self._box(poses, typical)
+        for depth in range(len(self.steps)):
+            rounds = ROUNDS[min(depth, len(ROUNDS) - 1)]
+            for turn in range(rounds):
+                level = self._level(depth, box, poses, typical)
+                if depth == 0 and turn == rounds // 2:  # the mean can now tell each image's best anchor
+                    pairs = zip(self.members, self.anchors + self._offsets(poses, typical), strict=True)
+                    fits = [best_start(subject, level, self.basis, centres) for subject, centres in pairs]
+                    starts = np.array([fit.start for fit in fits])
+                else:
+                    states = zip(self.members, poses, starts, strict=True)
+                    fits = [own.fit(depth, level, pose, start, STEPS) for own, pose, start in states]
+                similarity = np.array([fit.similarity for fit in fits])
+                if turn == rounds - 1:
+                    typical = is_typical(similarity)
+                poses = np.array([fit.pose for fit in fits])
+                poses = poses @ np.linalg.inv(drift(self.basis, poses[typical]))
+            if depth == 0:
+                box = self._box(poses, typical)
+        levels = [self._level(depth, box, poses, typical) for depth in range(len(self.steps))]
+        greys = [self.members[row].grey_on(levels[-1].grid, poses[row]) for row in np.flatnonzero(typical)]
+        offsets, grey = self._offsets(poses, typical), mean_image(np.array(greys))
+        return Aligner(self.basis, offsets, self.resolutions, levels, grey, float(np.median(similarity)))
+
+    def _best_centring(self) -> Matrix:
+        """Poses that make one kind of anchor coincide, with the boxes' centres near the origin."""
+        kinds = (self.anchors + np.median(self.anchors[:, :1] - self.anchors, axis=0)).swapaxes(0, 1)
+        distinct: list[Matrix] = []
+        for centres in kinds:
+            if all(np.abs(centres - other).max() > self.resolutions[0] / 2 for other in distinct):
+                distinct.append(centres)
+        centrings = [np.array([centred_pose(self.basis, centre) for centre in kind]) for kind in distinct]
+        return max(centrings, key=self._agreement) if len(centrings) > 1 else centrings[0]
+
+    def _agreement(self, poses: Matrix) -> float:
+        """The summed product of different images' contrasts, where the typical image has its content."""
+        corner = np.full(len(self.basis), 1.25)
+        grid = centred_lattice(np.array([-corner, corner]), self.steps[0], np.eye(len(corner) + 1))
+        pairs = zip(self.members, poses, strict=True)
+        stack = np.nan_to_num([subject.contrast_on(0, grid, pose) for subject, pose in pairs])
+        return float(np.square(stack.sum(axis=0)).sum() - np.square(stack).sum())
+
+    def _box(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
+        """What the images show, but not so far from the typical content that sampling it would be slow."""
+        extents = [self.extents[row] for row in np.flatnonzero(typical)]
+        box = common_box(extents, list(np.linalg.inv(poses[typical])))
+        return np.asarray(box.clip(-self.half_size * FARTHEST, self.half_size * FARTHEST))
+
+    def _level(self, depth: int, box: Matrix, poses: Matrix, typical: NDArray[np.bool_]) -> Level:
+        grid = centred_lattice(box, self.steps[depth], np.eye(len(self.basis) + 1))
+        stack = [self.members[row].contrast_on(depth, grid, poses[row]) for row in np.flatnonzero(typical)]
+        return _summarize(np.array(stack), grid, self.generators)
+
+    def _offsets(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
+        return np.asarray(np.median((poses[:, None, :-1, -1] - self.anchors)[typical], axis=0))

@@ -1,0 +1,195 @@
+"""Mixed effects as a `LatentModel`.
+
+Plain EM crawls when a variance is small, or when a parameter without a random effect competes with one that
+has. So the model is over-parametrised (Liu, Rubin and Wu, 1998). Subject i has the parameters
+
+    u_i = mean + loading e_i        e_i = z_i + offset_i ~ N(0, spread)
+
+of which only `mean` and loading spread loading' are identified. `spread` is fitted to the draws, which is
+fast when subjects have many rows. `loading` is fitted to the data, which is fast when they have few, and
+takes a variance away from zero as readily as towards it. The offsets only relabel z: they follow `mean`,
+so that when it moves, each chain stays where its posterior is.
+
+`mean` and `loading` sit inside the user's function, and have no sufficient statistics. Theirs are those of
+the Gauss-Newton quadratic about the current values. At a fixed point its expected gradient is zero, and
+by Fisher's identity so is the gradient of the likelihood itself.
+"""
+
+from math import ceil
+
+import numpy as np
+
+from amala.models.mixed_effects.likelihood import Likelihood
+from amala.saem.model import Named
+from amala.samplers.ascent import ascend
+from amala.samplers.blocks import BlockMatrix
+from amala.samplers.metric import Metric
+
+_MIN_CHAINS = 200  # over all subjects: a small study gets several chains a subject
+_COOLING = 0.7  # the fastest fall of the residual variance in an iteration, so that chains can keep up
+_MIN_VARIANCE = 1e-14  # of the pooled variance
+_DAMPING = 1e-7
+_HALVINGS = 8
+
+
+class MixedModel:
+    """Row c * n_subjects + i of z is copy c of subject i."""
+
+    def __init__(self, likelihood: Likelihood, pooled_variance: float, *, diagonal: bool) -> None:
+        self.likelihood, self.diagonal = likelihood, diagonal
+        self.n_subjects = len(likelihood.table.subjects)
+        self._pooled_variance = pooled_variance
+        self._copies = ceil(_MIN_CHAINS / self.n_subjects)
+        self._random = likelihood.curve.random
+        self._identity = np.eye(len(likelihood.origin))
+        dim = len(self._random)
+        self._pattern = np.eye(dim) if diagonal else np.ones((dim, dim))
+        rows, columns = np.nonzero(self._pattern)
+        self._free = (self._random[rows], columns)  # the entries of the loading that are fitted
+
+    def start(self) -> tuple[Named, np.ndarray]:
+        dim = len(self._random)
+        parameters = {
+            "mean": np.zeros(len(self._identity)),
+            "loading": self._identity[:, self._random],
+            "spread": np.eye(dim),
+            "variance": self._pooled_variance,
+            "offset": np.zeros((self.n_subjects, dim)),
+        }
+        modes, parameters["information"] = self.find_modes(np.zeros((self.n_subjects, dim)), parameters)
+        return parameters, np.tile(modes, (self._copies, 1))
+
+    def log_density(self, z: np.ndarray, parameters: Named) -> tuple[np.ndarray, np.ndarray]:
+        u, likelihood = self.individual(z, parameters), self.likelihood
+        prediction = likelihood.predict(u)
+        values, gradient = self._log_joint(z, parameters, prediction)
+        jacobian = likelihood.jacobian(u, prediction, self._random)
+        score = likelihood.score(prediction, jacobian, parameters["variance"])
+        gradient += score @ parameters["loading"][self._random]
+        return values.ravel(), gradient.reshape(z.shape)
+
+    def curvature(self, z: np.ndarray, parameters: Named) -> np.ndarray:
+        return np.tile(posterior_precision(parameters), (len(z) // self.n_subjects, 1, 1))
+
+    def prior(self, parameters: Named) -> tuple[np.ndarray, np.ndarray]:
+        return np.tile(-parameters["offset"], (self._copies, 1)), parameters["spread"]
+
+    def statistics(self, z: np.ndarray, parameters: Named) -> Named:
+        likelihood, variance = self.likelihood, parameters["variance"]
+        effects, u = self._effects(z, parameters), self.individual(z, parameters)
+        prediction = likelihood.predict(u)
+        values, prior_score = self._log_joint(z, parameters, prediction)
+        inside = np.isfinite(values)
+        jacobian = likelihood.jacobian(u, prediction, range(len(self._identity)))
+        score = np.where(inside[..., None], likelihood.score(prediction, jacobian, variance), 0)
+        information = likelihood.information(jacobian, variance)
+        hessian, gradient = self._quadratic(parameters, effects, score, prior_score, information)
+
+        # Shorten a step that the quadratic misjudges.
+        coefficients = np.concatenate([parameters["mean"], parameters["loading"][self._free]])
+        step = np.linalg.solve(hessian, gradient)
+        for _ in range(_HALVINGS):
+            gains = self.log_joint(z, self._moved(parameters, coefficients + step))[inside] - values[inside]
+            if gains.sum() >= 0:
+                break
+            step /= 2
+        else:
+            step[:] = 0
+
+        squares = likelihood.by_subject(np.square(likelihood.residuals(prediction)))
+        # Times the variance, the statistics keep their size however far it falls.
+        return {
+            "hessian": variance * hessian,
+            "linear": variance * hessian @ (coefficients + step),
+            "information": variance * information.mean(axis=0),
+            "spread": np.einsum("cij,cik->jk", effects, effects) / len(z),
+            "variance": squares[inside].sum() / (inside * likelihood.table.counts).sum(),
+        }
+
+    def maximize(self, statistics: Named, parameters: Named) -> Named:
+        floor = max(_COOLING * parameters["variance"], _MIN_VARIANCE * self._pooled_variance)
+        variance = max(statistics["variance"], floor)
+        return {
+            **self._moved(parameters, np.linalg.solve(statistics["hessian"], statistics["linear"])),
+            "spread": statistics["spread"] * self._pattern,
+            "variance": variance,
+            "information": statistics["information"] / variance,
+        }
+
+    def individual(self, z: np.ndarray, parameters: Named) -> np.ndarray:
+        """u, (copies, n_subjects, n_parameters)."""
+        return parameters["mean"] + self._effects(z, parameters) @ parameters["loading"].T
+
+    def log_joint(self, z: np.ndarray, parameters: Named) -> np.ndarray:
+        """log p(y_i, z_i), (copies, n_subjects), without the normalising constant of the prior."""
+        return self._log_joint(z, parameters, self.likelihood.predict(self.individual(z, parameters)))[0]
+
+    def find_modes(self, z: np.ndarray, parameters: Named) -> tuple[np.ndarray, np.ndarray]:
+        """Climb from one z a subject. Return the summits, and the information on u there."""
+
+        def information_at(z: np.ndarray) -> np.ndarray:
+            u = self.individual(z, parameters)
+            jacobian = self.likelihood.jacobian(u, self.likelihood.predict(u), range(len(self._identity)))
+            return self.likelihood.information(jacobian, parameters["variance"])[0]
+
+        for _ in range(3):
+            precision = posterior_precision({**parameters, "information": information_at(z)})
+            metric = Metric.from_precision(BlockMatrix.from_dense(precision))
+            z, _ = ascend(lambda trial: self.log_density(trial, parameters), z, metric=metric, n_steps=12)
+        return z, information_at(z)
+
+    def _effects(self, z: np.ndarray, parameters: Named) -> np.ndarray:
+        return z.reshape(-1, self.n_subjects, z.shape[-1]) + parameters["offset"]
+
+    def _log_joint(self, z: np.ndarray, parameters: Named, prediction: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The value, and the prior's share of its gradient."""
+        effects = self._effects(z, parameters)
+        prior_score = -effects @ np.linalg.inv(parameters["spread"])
+        values = self.likelihood.log_likelihood(prediction, parameters["variance"])
+        return values + np.einsum("cij,cij->ci", effects, prior_score) / 2, prior_score
+
+    def _quadratic(
+        self,
+        parameters: Named,
+        effects: np.ndarray,
+        score: np.ndarray,
+        prior_score: np.ndarray,
+        information: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Curvature and gradient of the complete log-likelihood in the mean and the free loadings."""
+        size, follow = len(self._identity), _follow(parameters)
+        rows, columns = self._free
+        design = np.zeros((*score.shape, size + len(rows)))  # the derivative of u
+        design[..., :size] = self._identity + parameters["loading"] @ follow
+        design[..., rows, size + np.arange(len(rows))] = effects[..., columns]
+        flat = design.reshape(-1, design.shape[-1])
+        hessian = flat.T @ (information @ design).reshape(flat.shape)
+        gradient = score.ravel() @ flat
+        prior_curvature = follow.mT @ np.linalg.inv(parameters["spread"]) @ follow
+        hessian[:size, :size] += len(effects) * prior_curvature.sum(axis=0)
+        gradient[:size] += np.einsum("ij,ijk->k", prior_score.sum(axis=0), follow)
+        return hessian + np.diag(_DAMPING * (np.diag(hessian) + 1)), gradient
+
+    def _moved(self, parameters: Named, coefficients: np.ndarray) -> Named:
+        mean, free = np.split(coefficients, [len(self._identity)])
+        loading = np.zeros_like(parameters["loading"])
+        loading[self._free] = free
+        offset = parameters["offset"] + _follow(parameters) @ (mean - parameters["mean"])
+        return {**parameters, "mean": mean, "loading": loading, "offset": offset}
+
+
+def posterior_precision(parameters: Named) -> np.ndarray:
+    """Of each subject's z, with the function linearised."""
+    loading = parameters["loading"]
+    return loading.T @ parameters["information"] @ loading + np.linalg.inv(parameters["spread"])
+
+
+def covariance_of(parameters: Named) -> np.ndarray:
+    """Of u between subjects, with zeros for the parameters that have no random effect."""
+    return parameters["loading"] @ parameters["spread"] @ parameters["loading"].T
+
+
+def _follow(parameters: Named) -> np.ndarray:
+    """The derivative of each subject's posterior mean of e with respect to `mean`."""
+    coupling = parameters["loading"].T @ parameters["information"]
+    return -np.linalg.solve(posterior_precision(parameters), coupling)

@@ -1,0 +1,1 @@
+"""Grey levels: the template, the noise, and the likelihood of an image."""

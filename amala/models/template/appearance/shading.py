@@ -1,0 +1,84 @@
+"""Smooth differences in brightness and contrast between an image and the template, such as a coil's bias."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from amala._core.dispatch import voxels
+from amala.models.template.resolution import Level
+from amala.models.template.settings import Settings
+
+WIDTH = 4.5  # of a window, in voxels
+BLEND = 0.6  # of that, between the knots
+RIDGE = 0.1  # a variance, over that of the grey levels
+
+
+def _knots(settings: Settings) -> list[np.ndarray]:
+    sizes = zip(settings.shape, settings.extent, strict=True)
+    return [np.linspace(0, size - 1, int(np.ceil(length / WIDTH)) + 1) for size, length in sizes]
+
+
+def _averaging(
+    settings: Settings, points: Sequence[np.ndarray], centres: Sequence[np.ndarray], width: float
+) -> voxels.Separable:
+    """At the points, the Gaussian means of values at the centres."""
+    along = zip(points, centres, settings.voxel, strict=True)
+    kernels = [voxels.gaussian_kernel(np.clip(at, of[0], of[-1]), of, width / side) for at, of, side in along]
+    return voxels.Separable([kernel / kernel.sum(axis=1, keepdims=True) for kernel in kernels])
+
+
+@lru_cache(maxsize=6)
+def _windows(level: Level) -> tuple[voxels.Separable, voxels.Separable]:
+    """Weighted means around the knots, and interpolation from the knots back to the voxels."""
+    settings, knots = level.settings, _knots(level.settings)
+    return _averaging(settings, knots, level.points, WIDTH), _averaging(settings, level.points, knots, BLEND * WIDTH)
+
+
+def estimate_shading(
+    level: Level, pairs: np.ndarray, images: np.ndarray, z: np.ndarray, n_threads: int = 1
+) -> np.ndarray:
+    """(n, 2, *knots): the gain and offset that take each image to the deformed template, window by window.
+
+    The image is regressed on the template, not the reverse, since the noise is in the image. Where the
+    template is flat, a ridge keeps the gain at 1.
+    """
+    mean = _windows(level)[0]
+    ridge = RIDGE * level.settings.contrast**2
+    shading = np.empty((len(z), 2, *mean.shape), np.float32)
+
+    def regress(batch: slice) -> None:
+        observed = np.isfinite(images[batch])
+        y, x = np.where(observed, images[batch], 0), level.warp(pairs, z[batch]) * observed
+        weight = mean(observed) + 1e-6
+        mx, my, mxx, mxy = (mean(moment) / weight for moment in (x, y, x * x, x * y))
+        slope = np.clip((mxy - mx * my + ridge) / (mxx - mx * mx + ridge), 0.5, 2)
+        shading[batch, 0], shading[batch, 1] = 1 / slope, mx - my / slope
+
+    level.for_batches(regress, len(z), n_threads)
+    return shading
+
+
+def shading_sums(shading: np.ndarray) -> np.ndarray:
+    """Over the images, of the slope and intercept that take the template to each."""
+    return np.array([(1 / shading[:, 0]).sum(axis=0), -(shading[:, 1] / shading[:, 0]).sum(axis=0)])
+
+
+def with_shading(level: Level, raster: np.ndarray, slope_and_intercept: np.ndarray) -> np.ndarray:
+    blend = _averaging(level.settings, level.nodes(), _knots(level.settings), BLEND * WIDTH)
+    slope, intercept = blend(slope_and_intercept)
+    return np.asarray(slope * raster + intercept)
+
+
+def remove_shading(level: Level, images: np.ndarray, shading: np.ndarray | None, n_threads: int = 1) -> np.ndarray:
+    if shading is None:
+        return images
+    corrected = np.empty_like(images)
+
+    def correct(batch: slice) -> None:
+        fields = _windows(level)[1](shading[batch])
+        np.multiply(images[batch], fields[:, 0], out=corrected[batch])
+        corrected[batch] += fields[:, 1]
+
+    level.for_batches(correct, len(images), n_threads)
+    return corrected

@@ -1,0 +1,181 @@
+"""The simulation step for one block of images. The functions that take `n_threads` third are tasks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from amala.execution.population import Block
+from amala.models.template.appearance.shading import estimate_shading, remove_shading, shading_sums
+from amala.models.template.appearance.temperature import residual_sums
+from amala.models.template.curvature import gauss_newton_metric, spread_sample
+from amala.models.template.parameters import Parameters
+from amala.models.template.plan import Phase
+from amala.models.template.posterior import posterior, squared_residuals
+from amala.models.template.resolution import Level
+from amala.models.template.statistics import image_sums, sufficient_statistics
+from amala.saem.loop import Statistics
+from amala.saem.schedule import Stage
+from amala.samplers.blocks import BlockMatrix
+from amala.samplers.chains import Chains
+from amala.samplers.metric import Metric
+
+METRIC_LIFETIME = 3  # iterations
+
+
+@dataclass(frozen=True)
+class View:
+    """A block's images as a phase sees them: at its level, with their shading removed."""
+
+    images: np.ndarray
+    sums: np.ndarray
+
+    @classmethod
+    def of(cls, level: Level, reduced: np.ndarray, shading: np.ndarray | None, n_threads: int) -> "View":
+        images = remove_shading(level, reduced, shading, n_threads)
+        return cls(images, image_sums(level, images, n_threads))
+
+
+@dataclass(frozen=True)
+class BlockState:
+    """What a block keeps between iterations. Each array has a row for each image."""
+
+    chains: Chains
+    start: np.ndarray  # where the phase found the chains, and where a restart puts them
+    mean_z: np.ndarray  # averaged with the step sizes of SAEM: the posterior mean, after burn-in
+    acceptance: np.ndarray  # averaged likewise
+    weights: np.ndarray  # in the statistics; 0 for an image that is left out
+    shading: np.ndarray | None = None
+    metric: Metric | None = None
+    view: View | None = None  # a cache: it follows from the rest, and is not pickled
+
+    def __getstate__(self) -> dict:
+        return {**vars(self), "view": None}
+
+    def viewing(self, block: Block, level: Level, n_threads: int) -> View:
+        return self.view or View.of(level, level.reduce(block.images, n_threads), self.shading, n_threads)
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        arrays = {f"chains.{name}": value for name, value in self.chains.to_arrays().items()}
+        arrays |= {name: getattr(self, name) for name in ("start", "mean_z", "acceptance", "weights")}
+        if self.shading is not None:
+            arrays["shading"] = self.shading
+        if self.metric is not None:
+            arrays |= {"metric_dense": self.metric.root.dense, "metric_diagonal": self.metric.root.diagonal}
+        return arrays
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "BlockState":
+        chains = {name.removeprefix("chains."): arrays[name] for name in arrays if name.startswith("chains.")}
+        root = BlockMatrix(arrays["metric_dense"], arrays["metric_diagonal"]) if "metric_dense" in arrays else None
+        return cls(
+            Chains.from_arrays(chains),
+            start=arrays["start"],
+            mean_z=arrays["mean_z"],
+            acceptance=arrays["acceptance"],
+            weights=arrays["weights"],
+            shading=arrays.get("shading"),
+            metric=None if root is None else Metric(root),
+        )
+
+
+def enter_phase(
+    block: Block,
+    state: BlockState | None,
+    n_threads: int,
+    *,
+    parameters: Parameters,
+    seed: int,
+    left_out: np.ndarray,
+) -> tuple[BlockState, Statistics]:
+    """Carry the chains to the level of `parameters`, or start them, and give the statistics there."""
+    level = parameters.level
+    reduced = level.reduce(block.images, n_threads)
+    z, shading = np.zeros((len(reduced), level.dim)), None
+    if state is not None:
+        z[:, : state.chains.position.shape[1]] = state.chains.position
+        if level.settings.bias_correction:
+            shading = estimate_shading(level, parameters.pairs, reduced, z, n_threads)
+    view = View.of(level, reduced, shading, n_threads)
+    weights = 1.0 - np.isin(block.indices, left_out)
+    # Only the last phase draws random numbers, so every phase may start the same streams.
+    state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view)
+    return state, summarize(state, view, parameters, n_threads)
+
+
+def simulate(
+    block: Block, state: BlockState, n_threads: int, *, parameters: Parameters, phase: Phase, stage: Stage
+) -> tuple[BlockState, Statistics]:
+    view = state.viewing(block, phase.level, n_threads)
+    state = move(state, view, parameters, phase, stage, n_threads)
+    return state, summarize(state, view, parameters, n_threads, with_residuals=stage.burn_in)
+
+
+def move(
+    state: BlockState, view: View, parameters: Parameters, phase: Phase, stage: Stage, n_threads: int
+) -> BlockState:
+    chains, metric = state.chains.copy(), state.metric
+    # A metric built from the current z is adaptation, so it stands still after burn-in.
+    is_stale = metric is None or (stage.burn_in and (stage.iteration - 1) % METRIC_LIFETIME == 0)
+    if is_stale and phase.sampler.uses_metric:
+        metric = gauss_newton_metric(
+            parameters, view.images, chains.position, per_image=phase.per_image_metric, n_threads=n_threads
+        )
+    info = phase.sampler.advance(
+        posterior(parameters, view.images, n_threads=n_threads),
+        chains,
+        n_steps=phase.n_steps,
+        metric=metric,
+        tuning=stage.tuning,
+        n_threads=n_threads,
+    )
+    if stage.burn_in:
+        chains.position[:, : phase.level.n_dense] -= parameters.mean_z[: phase.level.n_dense]
+    gain = stage.step_size
+    return replace(
+        state,
+        chains=chains,
+        mean_z=chains.position if gain == 1 else (1 - gain) * state.mean_z + gain * chains.position,
+        acceptance=(1 - gain) * state.acceptance + gain * info.acceptance,
+        metric=metric,
+        view=view,
+    )
+
+
+def summarize(
+    state: BlockState, view: View, parameters: Parameters, n_threads: int, *, with_residuals: bool = True
+) -> Statistics:
+    """The sufficient statistics, with the sums from which the temperature and the acceptance rate follow."""
+    level, z = parameters.level, state.chains.position
+    statistics = sufficient_statistics(level, view.images, view.sums, z, state.weights, n_threads)
+    statistics["accepted"] = np.asarray(state.weights @ state.acceptance)
+    statistics["residuals"] = np.zeros((2 + level.settings.ndim, 2))
+    members = np.flatnonzero(state.weights > 0.5)
+    if with_residuals and len(members):
+        sample = members[spread_sample(len(members), level)]
+        statistics["residuals"] = residual_sums(parameters, view.images[sample], z[sample], n_threads)
+    return statistics
+
+
+def restart(block: Block, state: BlockState, n_threads: int) -> tuple[BlockState, Statistics]:
+    return replace(state, chains=replace(state.chains, position=state.start)), {}
+
+
+def measure_misfit(
+    block: Block, state: BlockState, n_threads: int, *, parameters: Parameters
+) -> tuple[BlockState, dict[str, np.ndarray]]:
+    view = state.viewing(block, parameters.level, n_threads)
+    misfit = mean_squared_residuals(parameters, view, state.chains.position, n_threads)
+    return state, {"index": np.asarray(block.indices), "misfit": misfit}
+
+
+def sum_shading(
+    block: Block, state: BlockState, n_threads: int, *, left_out: np.ndarray
+) -> tuple[BlockState, Statistics]:
+    assert state.shading is not None
+    kept = state.shading[~np.isin(block.indices, left_out)]
+    return state, {"count": np.asarray(len(kept)), "sums": shading_sums(kept)}
+
+
+def mean_squared_residuals(parameters: Parameters, view: View, z: np.ndarray, n_threads: int) -> np.ndarray:
+    return squared_residuals(parameters, view.images, z, n_threads) / np.maximum(view.sums[:, 0], 1)

@@ -1,0 +1,75 @@
+"""Blocks of images, read from their sources and placed in the template's frame."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from amala._core.threads import Item, Result, map_threads
+from amala.execution.population import split_into_blocks
+from amala.imaging.alignment.frame import Frame, Placement
+from amala.imaging.image import Grid, Image
+from amala.io.inputs.sources import Source
+
+AtHand = dict[int, tuple[Image | None, Placement]]
+
+# With fewer voxels an image's work is mostly Python's, and threads would only queue for the interpreter.
+FEWEST_VOXELS_FOR_THREADS = 1 << 14
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What is left to know of an image once it lies in the frame."""
+
+    source: Source
+    grid: Grid
+    placement: Placement
+
+
+@dataclass(frozen=True, eq=False)
+class ImageBlock:
+    indices: range
+    subjects: Sequence[Subject]
+    images: np.ndarray  # (n, *shape) in float32 working grey levels, NaN where unobserved
+
+
+@dataclass(frozen=True, eq=False)
+class BlockRecipe:
+    """Cheap to send elsewhere, and gives the same bits wherever it is loaded."""
+
+    indices: range
+    sources: Sequence[Source]
+    frame: Frame
+    # By index, the placements that are known, with the images that were read for them. Loading uses them up.
+    at_hand: AtHand = field(default_factory=dict)
+
+    def __getstate__(self) -> dict:
+        return {**vars(self), "at_hand": {index: (None, at) for index, (_, at) in self.at_hand.items()}}
+
+    def load(self, n_threads: int = 1) -> ImageBlock:
+        images = np.empty((len(self.sources), *self.frame.grid.shape), np.float32)
+
+        def load_one(row: int) -> Subject:
+            source = self.sources[row]
+            image, placement = self.at_hand.pop(self.indices[row], (None, None))
+            image = image or source.read()
+            placement = placement or self.frame.locate(image)
+            images[row] = self.frame.place(image, placement)
+            source.read_labels()  # a damaged label map must not wait for the end of the fit to be found
+            return Subject(source, image.grid, placement)
+
+        subjects = map_images(load_one, range(len(images)), self.frame.grid, n_threads)
+        return ImageBlock(self.indices, subjects, images)
+
+
+def make_recipes(sources: Sequence[Source], frame: Frame, at_hand: AtHand | None = None) -> list[BlockRecipe]:
+    known = at_hand or {}
+    return [
+        BlockRecipe(run, sources[run.start : run.stop], frame, {i: known[i] for i in run if i in known})
+        for run in split_into_blocks(len(sources), int(np.prod(frame.grid.shape)))
+    ]
+
+
+def map_images(function: Callable[[Item], Result], items: Iterable[Item], grid: Grid, n_threads: int) -> list[Result]:
+    """Work on one image after another, on several threads if images on this grid are worth it."""
+    return map_threads(function, items, n_threads if np.prod(grid.shape) >= FEWEST_VOXELS_FOR_THREADS else 1)

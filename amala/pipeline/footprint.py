@@ -1,0 +1,124 @@
+"""How much memory a fit takes, and whether its images must wait on disk.
+
+The figures are peaks of resident memory, measured with benchmarks/memory.py and rounded up.
+"""
+
+import os
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from amala._errors import InputError
+from amala.execution.memory import available_memory, format_bytes
+from amala.execution.population import FAN_IN, split_into_blocks
+from amala.imaging.alignment.frame import Frame
+from amala.imaging.image import Grid
+from amala.models.template.deformation.coordinates import MOST_FULLY_DENSE
+from amala.pipeline.options import METRICS, AtlasOptions, settings_for
+
+OVERHEAD = 60e6  # bytes: dense matrices, batches, and libraries that are loaded on the way
+# Bytes a voxel:
+READING = 40  # of the largest image, while it is decoded and aligned
+PILOT = 12  # of each image from which the frame is built
+TEMPLATE = 330  # of the template: statistics (start, current, new), parameters and the solver's vectors
+STATISTICS = 70  # of each partial sum that waits in the tree
+IMAGE = 8  # of each image in memory, with and without its shading
+# Bytes a coordinate of z:
+CHAIN = 40  # of each image in memory, before and after an iteration
+SAMPLER = 200  # of each image in the block at work
+
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
+
+
+def state_bytes(n_images: int, n_voxels: int) -> float:
+    """Roughly: the chains take half the room of their images."""
+    return 2.0 * n_images * n_voxels
+
+
+def checkpoint_bytes(n_images: int, n_voxels: int) -> float:
+    return state_bytes(n_images, n_voxels) + 2.0 * STATISTICS * n_voxels
+
+
+def room() -> float:
+    """The bytes that this process may still take. AMALA_MEMORY_LIMIT caps what it takes in all."""
+    text = os.environ.get("AMALA_MEMORY_LIMIT", "").strip()
+    if not text:
+        return available_memory()
+    import psutil
+
+    found = re.fullmatch(r"(\d+\.?\d*) *((?:[kmgt]i?)?)b?", text.lower())
+    if not found:
+        raise InputError(f"AMALA_MEMORY_LIMIT is a size such as 8GB or 500MB, not {text!r}")
+    limit = float(found[1]) * _UNITS[found[2]]
+    return min(available_memory(), max(limit - psutil.Process().memory_info().rss, 0))
+
+
+def fit_bytes(options: AtlasOptions, n_images: int, n_voxels: float, dim: int = 0) -> tuple[float, float]:
+    """What a fit needs with one block in memory at a time, and with all of them."""
+    blocks = split_into_blocks(n_images, max(int(n_voxels), 1))
+    size, n_templates = len(blocks[-1]), _n_templates(options)
+    n_waiting = np.ceil(np.log(len(blocks)) / np.log(FAN_IN))
+    metrics = 16 * min(dim, MOST_FULLY_DENSE) ** 2 * (size if METRICS[options.metric] else 1)
+    block = size * (IMAGE * n_voxels + n_templates * CHAIN * dim) + n_templates * metrics
+    streamed = OVERHEAD + n_templates * (TEMPLATE + STATISTICS * n_waiting) * n_voxels + size * SAMPLER * dim + block
+    return float(streamed), float(streamed + block * (n_images / size - 1))
+
+
+def check_headers(options: AtlasOptions, pilot: Sequence[Grid], reference: Grid | None, n_images: int) -> None:
+    """Refuse, before a voxel is read, a fit that streaming would not save."""
+    sizes = [np.prod(grid.shape, dtype=float) for grid in pilot]
+    needed, available = READING * max(sizes) + PILOT * sum(sizes), room()
+    if needed > max(available, OVERHEAD):
+        shape = _times(pilot[int(np.argmax(sizes))].shape)
+        raise _refusal(f"aligning images of {shape} voxels", needed, available, "crop or downsample them")
+    grid = reference or pilot[int(np.argsort(sizes)[len(sizes) // 2])]
+    spacing = _spacing_on(grid, options.spacing)
+    shape = np.maximum(np.round(grid.shape * grid.spacing / spacing), 1)
+    _require_room(options, n_images, shape, spacing, 0, available)
+
+
+def must_stream(options: AtlasOptions, frame: Frame, n_images: int, available: float) -> bool:
+    """Now that the template's grid is known. `available` is the room there was before the pilot was read."""
+    grid = frame.grid
+    dim = grid.ndim * int(np.prod(settings_for(options, frame, 0, 1, 1).control_points))
+    return _require_room(options, n_images, np.array(grid.shape), grid.spacing, dim, available) > available
+
+
+def _require_room(
+    options: AtlasOptions, n_images: int, shape: np.ndarray, spacing: np.ndarray, dim: int, available: float
+) -> float:
+    """Return what the fit needs without streaming."""
+    n_voxels = float(np.prod(shape, dtype=float))
+    needed, resident = fit_bytes(options, n_images, n_voxels, dim)
+    if needed > available:
+        way_out = "free some memory"
+        if available > 2 * OVERHEAD:
+            factor = 1.15 * ((needed - OVERHEAD) / (available - OVERHEAD)) ** (1 / len(shape))
+            enough = f"{factor * np.exp(np.log(spacing).mean()):.2g}"
+            way_out = f"use a coarser template, such as spacing={enough} (--spacing {enough})"
+        raise _refusal(f"a template of {_times(shape.tolist())} voxels", needed, available, way_out)
+    return resident
+
+
+def _refusal(what: str, needed: float, available: float, way_out: str) -> InputError:
+    return InputError(
+        f"{what} needs about {format_bytes(needed)} of memory, but {format_bytes(available)} is available; {way_out}"
+    )
+
+
+def _spacing_on(grid: Grid, wanted: object) -> np.ndarray:
+    """A spacing that makes no sense is left for `build_frame` to refuse."""
+    try:
+        spacing = np.broadcast_to(np.asarray(wanted, dtype=float), grid.ndim)
+    except (TypeError, ValueError):
+        return grid.spacing
+    return spacing if (np.isfinite(spacing) & (spacing > 0)).all() else grid.spacing
+
+
+def _n_templates(options: AtlasOptions) -> int:
+    return int(getattr(options, "n_components", 1))
+
+
+def _times(shape: Sequence[float]) -> str:
+    return " x ".join(f"{size:.0f}" for size in shape)

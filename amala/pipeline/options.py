@@ -1,0 +1,107 @@
+"""The options that Atlas, AtlasMixture and AtlasClassifier share."""
+
+from dataclasses import dataclass, fields
+from typing import Any, get_args
+
+import numpy as np
+
+from amala._checks import check_count, check_positive
+from amala._errors import InputError
+from amala.estimators.base import Estimator
+from amala.imaging.alignment.frame import Frame
+from amala.models.template.plan import Phase, plan_fit
+from amala.models.template.settings import DeformationKind, Settings, choose_settings
+from amala.samplers.base import Sampler
+from amala.samplers.registry import get_sampler
+
+METRICS = {"auto": None, "shared": False, "per-image": True}
+_POSITIVE = ("control_spacing", "deformation_sd", "covariance_weight", "template_width", "temperature")
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class AtlasOptions(Estimator):
+    """`Atlas` documents them."""
+
+    deformation: DeformationKind = "diffeomorphic"
+    control_spacing: float | None = None
+    control_points: int | tuple[int, ...] | None = None
+    deformation_sd: float | None = None
+    covariance_weight: float | None = None
+    template_width: float | None = None
+    temperature: float | None = None
+    align: str = "auto"
+    normalize: bool | str = "auto"
+    bias_correction: bool | str = "auto"
+    reference: Any = None
+    spacing: float | tuple[float, ...] | None = None
+    channel: int | None = None
+    sampler: str | Sampler = "amala"
+    metric: str = "auto"
+    n_iter: int | None = None
+    n_steps: int | None = None
+    coarse_to_fine: bool = True
+    random_state: Any = None
+    n_jobs: int | None = None
+    progress: bool | None = None
+
+
+def shared_options(options: AtlasOptions) -> dict[str, Any]:
+    return {field.name: getattr(options, field.name) for field in fields(AtlasOptions)}
+
+
+def check_options(options: AtlasOptions) -> None:
+    """All that can be checked before an image is read."""
+    for name in _POSITIVE:
+        if getattr(options, name) is not None:
+            check_positive(name, getattr(options, name))
+    for name in ("n_iter", "n_steps"):
+        if getattr(options, name) is not None:
+            check_count(name, getattr(options, name))
+    if options.control_points is not None:
+        if options.control_spacing is not None:
+            raise InputError("give control_points or control_spacing, not both")
+        for count in np.ravel(np.array(options.control_points, dtype=object)):
+            check_count("control_points", count)
+    choices = {
+        "deformation": get_args(DeformationKind),
+        "metric": tuple(METRICS),
+        "bias_correction": ("auto", True, False),
+        "coarse_to_fine": (True, False),
+    }
+    for name, allowed in choices.items():
+        if getattr(options, name) not in allowed:
+            raise InputError(f"{name} is one of {', '.join(map(str, allowed))}, not {getattr(options, name)!r}")
+    get_sampler(options.sampler)
+
+
+def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contrast: float, spread: float) -> Settings:
+    grid, counts = frame.grid, options.control_points
+    if np.shape(counts) not in ((), (grid.ndim,)):  # type: ignore[arg-type]
+        raise InputError(f"control_points is one number, or {grid.ndim} for {grid.ndim}D images, not {counts!r}")
+    return choose_settings(
+        grid.shape,
+        grid.spacing,
+        mean_level,
+        contrast,
+        spread,
+        control_points=counts,
+        control_spacing=options.control_spacing,
+        deformation_sd=options.deformation_sd,
+        covariance_weight=options.covariance_weight,
+        template_width=options.template_width,
+        temperature=options.temperature,
+        deformation=options.deformation,
+        bias_correction=frame.normalized if options.bias_correction == "auto" else bool(options.bias_correction),
+    )
+
+
+def plan_for(options: AtlasOptions, settings: Settings, n_images: int) -> list[Phase]:
+    return plan_fit(
+        settings,
+        get_sampler(options.sampler),
+        n_images,
+        n_iterations=options.n_iter,
+        n_steps=options.n_steps,
+        coarse_to_fine=options.coarse_to_fine,
+        per_image_metric=METRICS[options.metric],
+    )
