@@ -27,9 +27,9 @@ MALA_ACCEPTANCE = 0.574
 
 def jax_likelihood(problem: Problem):
     """With the kernel matrices applied one axis at a time, as in amala."""
-    parameters, level = problem.parameters, problem.parameters.level
-    deformation, ndim = level.deformation, level.settings.ndim
-    rest = (level.lattice.origin[0] + level.refinement * np.indices(level.shape)).astype(np.float32)
+    parameters, resolution = problem.parameters, problem.parameters.resolution
+    deformation, ndim = resolution.deformation, resolution.settings.ndim
+    rest = (resolution.lattice.origin[0] + resolution.refinement * np.indices(resolution.shape)).astype(np.float32)
     order, scale = np.argsort(deformation.slots), deformation.scale.astype(np.float32)
     formula = "dab,xa,yb->dxy" if ndim == 2 else "dabc,xa,yb,zc->dxyz"
 

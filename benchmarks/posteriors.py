@@ -48,7 +48,7 @@ def make_problem(name: str) -> Problem:
     with warnings.catch_warnings(action="ignore"):
         fitted = amala.Atlas(random_state=0, deformation="small", control_points=6).fit(images)._fitted
     working = ((images - fitted.frame.intensity_offset) / fitted.frame.intensity_scale).astype(np.float32)
-    return Problem(fitted.parameters, working, fitted.matcher(working).z)
+    return Problem(fitted.parameters, working, fitted.find_modes(working).z)
 
 
 def run_sampler(

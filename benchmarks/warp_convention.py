@@ -3,7 +3,7 @@
     pip install antspyx
     python benchmarks/warp_convention.py
 
-ANTs writes each subject, amala reads it and writes the files of a random mapping, and ANTs applies those.
+ANTs writes each subject, amala reads it and writes the files of a random transform, and ANTs applies those.
 The scans are oblique, flipped and anisotropic. Exits with 1 if ANTs and amala disagree.
 """
 
@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from amala.imaging.image import Grid, Image
-from amala.imaging.mapping import Mapping
+from amala.imaging.transform import SubjectTransform
 from amala.io.export import write_image, write_labels, write_warp
 from amala.io.inputs.sources import read_image
 
@@ -46,7 +46,7 @@ def write_subject(path: Path, shape: tuple[int, ...], rng: np.random.Generator) 
     ants.image_write(image, str(path))
 
 
-def draw_mapping(subject: Image, rng: np.random.Generator) -> Mapping:
+def draw_transform(subject: Image, rng: np.random.Generator) -> SubjectTransform:
     """An affine map and a bend of up to three voxels, onto a template with a grid of its own."""
     ndim, template = subject.grid.ndim, Grid.of_array(tuple(length + 4 for length in subject.grid.shape))
     if subject.kind == "scan":
@@ -58,25 +58,25 @@ def draw_mapping(subject: Image, rng: np.random.Generator) -> Mapping:
     affine[:-1, :-1] = 1.1 * linalg.expm(rng.normal(0, 0.1, (ndim, ndim)))
     affine[:-1, -1] = centre(template) - affine[:-1, :-1] @ centre(subject.grid)
     bend = ndimage.gaussian_filter(rng.normal(size=(ndim, *template.shape)), (0, *[8] * ndim))
-    return Mapping(subject.grid, template, affine, (3 * bend / np.abs(bend).max()).astype(np.float32))
+    return SubjectTransform(subject.grid, template, affine, (3 * bend / np.abs(bend).max()).astype(np.float32))
 
 
 def compare(path: Path, rng: np.random.Generator) -> dict[str, tuple[np.ndarray, float]]:
     """For each result, the gaps between ANTs' and ours, and the gap that is allowed."""
     subject, folder = read_image(path), path.parent
-    mapping = draw_mapping(subject, rng)
-    own, template, kind = subject.grid, mapping.template_grid, subject.kind
-    warped = mapping.to_template(subject.data, fill=0)
+    transform = draw_transform(subject, rng)
+    own, template, kind = subject.grid, transform.template_grid, subject.kind
+    warped = transform.to_template(subject.data, fill=0)
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
-    warp = str(write_warp(folder / "warp", mapping.warp(), template)[0])
-    inverse_warp = str(write_warp(folder / "inverse_warp", mapping.inverse_warp(), own)[0])
+    warp = str(write_warp(folder / "warp", transform.warp(), template)[0])
+    inverse_warp = str(write_warp(folder / "inverse_warp", transform.inverse_warp(), own)[0])
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),
-        "back": write_image(folder / "back", mapping.to_subject(warped, fill=0), own, kind),
+        "back": write_image(folder / "back", transform.to_subject(warped, fill=0), own, kind),
         "labels": write_labels(folder / "labels", labels, template, kind),
-        "carried": write_labels(folder / "carried", mapping.to_subject(labels, labels=True), own, kind),
-        "jacobian": write_image(folder / "jacobian", mapping.jacobian(), template, kind),
+        "carried": write_labels(folder / "carried", transform.to_subject(labels, labels=True), own, kind),
+        "jacobian": write_image(folder / "jacobian", transform.jacobian(), template, kind),
     }
     images = {name: ants.image_read(str(paths[0])) for name, paths in files.items()}
 

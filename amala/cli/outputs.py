@@ -72,7 +72,7 @@ def registration_files(sources: Sequence[Source]) -> str:
     return rf"({names})_({_REGISTERED}){_IMAGE}"
 
 
-class Cargo(NamedTuple):
+class CarriedImage(NamedTuple):
     """Another image or label map of one of the subjects."""
 
     row: int
@@ -80,20 +80,20 @@ class Cargo(NamedTuple):
     is_labels: bool
 
 
-def find_cargo(sources: Sequence[Source], inputs: Any, images: Any, labels: Any) -> list[Cargo]:
+def find_carried(sources: Sequence[Source], inputs: Any, images: Any, labels: Any) -> list[CarriedImage]:
     """Paired with the subjects as labels are, and checked as far as the headers go."""
-    cargo, own = [], [source.image for source in sources]
+    extras, own = [], [source.image for source in sources]
     for given, noun in ((images, "carried image"), (labels, "label map")):
         for row, entry in enumerate(find_partners(own, inputs, given, noun, sources[0].channel)):
             if entry is not None:
                 if Source(entry.stem, entry).check().ndim != sources[row].header()[0].ndim:
                     raise InputError(f"{entry.origin}: has another dimension than {sources[row].origin}")
-                cargo.append(Cargo(row, entry, noun == "label map"))
-    return cargo
+                extras.append(CarriedImage(row, entry, noun == "label map"))
+    return extras
 
 
-def write_cargo(registrations: Sequence[Registration], cargo: Sequence[Cargo], folder: Path) -> None:
-    for row, entry, is_labels in cargo:
+def write_carried(registrations: Sequence[Registration], extras: Sequence[CarriedImage], folder: Path) -> None:
+    for row, entry, is_labels in extras:
         registration = copy.copy(registrations[row])  # so that the fields it computes are not kept
         carried, stem = registration.to_template(entry, labels=is_labels), f"{registration.name}_carried"
         place = registration._fitted.frame.grid, registration._subject.source.header()[1]

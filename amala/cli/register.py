@@ -33,11 +33,11 @@ def run(arguments: Namespace) -> None:
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **options)
     inputs = flags.one_or_list(arguments.inputs)
     sources = model._sources(inputs, arguments.masks)
-    cargo = outputs.find_cargo(sources, inputs, arguments.carry, arguments.carry_labels)
+    extras = outputs.find_carried(sources, inputs, arguments.carry, arguments.carry_labels)
     with claimed_folder(arguments.output, outputs.registration_files(sources), arguments.overwrite) as folder:
         registrations = model.register(
             inputs, masks=arguments.masks, n_draws=arguments.draws, output=folder, client=arguments.scheduler
         )
-        outputs.write_cargo(registrations, cargo, folder)
+        outputs.write_carried(registrations, extras, folder)
         outputs.write_tables(registrations, folder)
     print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder}")

@@ -28,7 +28,7 @@ from amala.pipeline.matching import Request, map_blocks, new_sources, register
 from amala.pipeline.options import AtlasOptions, plan_for
 from amala.pipeline.progress import find_problems, name_traces
 from amala.pipeline.resuming import open_fit
-from amala.pipeline.subjects import Findings, Previews, examine
+from amala.pipeline.subjects import Previews, Summary, summarize_subjects
 from amala.pipeline.training import training_sources
 
 
@@ -128,8 +128,8 @@ class Atlas(AtlasOptions):
             steps = partial(fit_template, training.population, plan, seed, training.n_threads)
             progress = fit.run(steps, plan, partial(Progress.from_arrays, plan=plan), BlockState.from_arrays)
             fitted = FittedTemplate(training.frame, progress.state.parameters)
-            findings = examine(training, fitted)
-        self._adopt(fitted, training.mean, name_traces(progress.history, fitted), findings, seed)
+            summary = summarize_subjects(training, fitted)
+        self._adopt(fitted, training.mean, name_traces(progress.history, fitted), summary, seed)
         warn_of(self._problems)
         return self
 
@@ -163,10 +163,10 @@ class Atlas(AtlasOptions):
     def inverse_transform(self, coordinates: Any) -> np.ndarray:
         """The template deformed by each row of `coordinates`, (n, *shape)."""
         fitted, z = self._model, as_finite_array("coordinates", coordinates)
-        parameters, level = fitted.parameters, fitted.parameters.level
-        if z.ndim != 2 or z.shape[1] != level.dim:
-            raise InputError(f"coordinates must have shape (n, {level.dim}), not {z.shape}")
-        return fitted.grey(level.warp(parameters.pairs, z / fitted.unit, thread_count(self.n_jobs)))
+        parameters, resolution = fitted.parameters, fitted.parameters.resolution
+        if z.ndim != 2 or z.shape[1] != resolution.dim:
+            raise InputError(f"coordinates must have shape (n, {resolution.dim}), not {z.shape}")
+        return fitted.grey(resolution.warp(parameters.pairs, z / fitted.unit, thread_count(self.n_jobs)))
 
     def score_samples(self, images: Any, *, masks: Any = None) -> np.ndarray:
         """The log-likelihood of each image as it lies on the template's grid, by Laplace's method over z."""
@@ -203,7 +203,7 @@ class Atlas(AtlasOptions):
             images += np.float32(np.sqrt(self.noise_variance_)) * rng.standard_normal(images.shape, np.float32)
         if return_labels and fitted.labels is not None:
             n_threads = thread_count(self.n_jobs)
-            return images, np.array([fitted.labels.carry(fitted.mapping(one, None, n_threads)) for one in z])
+            return images, np.array([fitted.labels.carry(fitted.transform(one, None, n_threads)) for one in z])
         return images
 
     def principal_modes(self, n_modes: int = 5) -> PrincipalModes:
@@ -241,44 +241,47 @@ class Atlas(AtlasOptions):
         fitted: FittedTemplate,
         mean: np.ndarray,
         history: dict[str, np.ndarray],
-        findings: Findings,
+        summary: Summary,
         seed: int,
     ) -> Self:
         """Become the atlas that a fit has found, or that a file holds. `mean` is in working grey levels."""
         parameters, covariance = fitted.parameters, fitted.parameters.covariance
-        self._fitted = replace(fitted, labels=findings.labels)
+        self._fitted = replace(fitted, labels=summary.labels)
         self._mean, self._seed = mean, seed
-        self._previews: Previews | None = findings.previews
+        self._previews: Previews | None = summary.previews
         self._problems = find_problems(history, fitted)
         self.template_ = fitted.grey(parameters.template)
         self.mean_ = fitted.grey(mean)
         self.affine_ = nifti_affine(fitted.frame.grid)
-        self.label_map_ = None if findings.labels is None else findings.labels.hard()
+        self.label_map_ = None if summary.labels is None else summary.labels.hard()
         self.noise_variance_ = fitted.noise_variance
         self.temperature_ = parameters.temperature
         self.covariance_ = covariance.dense[0] * fitted.unit**2
         self.variances_ = np.append(np.diag(covariance.dense[0]), covariance.diagonal[0]) * fitted.unit**2
-        self.subjects_, self.history_ = findings.table, history
+        self.subjects_, self.history_ = summary.table, history
         self.converged_ = not self._problems
         return self
 
     def _dump(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
         fitted = self._model
         tables = nest({"history": self.history_, "subjects": self.subjects_})
-        metadata = {"settings": asdict(fitted.parameters.level.settings), "seed": self._seed}
+        metadata = {"settings": asdict(fitted.parameters.resolution.settings), "seed": self._seed}
         return {**fitted.to_arrays(), "mean": self._mean, **tables}, metadata
 
     def _restore(self, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> None:
         fitted = FittedTemplate.from_arrays(arrays, Settings.from_dict(metadata["settings"]))
-        findings = Findings(part_of(arrays, "subjects"), fitted.labels, None)
-        self._adopt(fitted, arrays["mean"], part_of(arrays, "history"), findings, metadata["seed"])
+        summary = Summary(part_of(arrays, "subjects"), fitted.labels, None)
+        self._adopt(fitted, arrays["mean"], part_of(arrays, "history"), summary, metadata["seed"])
 
 
 def _coordinates(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:
-    return without_folds(fitted.parameters.level, fitted.matcher(block.images, n_threads).z, n_threads) * fitted.unit
+    return (
+        without_folds(fitted.parameters.resolution, fitted.find_modes(block.images, n_threads).z, n_threads)
+        * fitted.unit
+    )
 
 
 def _log_likelihood(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate) -> np.ndarray:
-    match = fitted.matcher(block.images, n_threads)
+    match = fitted.find_modes(block.images, n_threads)
     change_of_units = match.n_observed * np.log(fitted.frame.intensity_scale)
     return np.asarray(log_evidence(fitted.parameters, match, n_threads) - change_of_units)

@@ -14,7 +14,7 @@ from amala._checks import check_count
 from amala._errors import InputError
 from amala.estimators.base import warn_of
 from amala.imaging.alignment.frame import Frame
-from amala.models.mixture.model import FEWEST_MEMBERS, Layout
+from amala.models.mixture.model import FEWEST_MEMBERS, Groups
 from amala.models.template.settings import Settings
 from amala.pipeline import formats
 from amala.pipeline.ensemble import Ensemble, fit_components, normalized
@@ -62,7 +62,7 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
         owners = np.repeat(np.arange(len(classes)), np.clip(counts // FEWEST_MEMBERS, 1, self.n_components))
         order = np.argsort(groups, kind="stable")  # so that a block of images meets few templates
         with open_fit(self, [sources[index] for index in order]) as fit:
-            progress = fit_components(self, fit, Layout(groups[order], owners))
+            progress = fit_components(self, fit, Groups(groups[order], owners))
         mixture = progress.state.parameters
         mixture = replace(mixture, weights=mixture.weights * counts[owners] / len(groups))
         self._adopt(Ensemble(fit.training.frame, mixture), classes, owners)
@@ -113,7 +113,7 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
         frame, mixture = self._ensemble.frame, self._ensemble.mixture
         arrays = nest({"frame": frame.to_arrays(), "mixture": mixture.to_arrays()})
         classes = np.array(self.classes_.tolist())  # text from a data frame is held as objects
-        settings = asdict(mixture.components[0].level.settings)
+        settings = asdict(mixture.components[0].resolution.settings)
         return {**arrays, "classes": classes, "owners": self._owners}, {"settings": settings}
 
     def _restore(self, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> None:

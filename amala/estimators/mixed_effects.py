@@ -15,7 +15,7 @@ from amala.estimators.saem import make_schedule, record
 from amala.models.mixed_effects.curve import Curve
 from amala.models.mixed_effects.errors import StandardErrors, standard_errors
 from amala.models.mixed_effects.importance import integrate
-from amala.models.mixed_effects.likelihood import Likelihood
+from amala.models.mixed_effects.likelihood import CurveLikelihood
 from amala.models.mixed_effects.model import MixedModel, covariance_of
 from amala.models.mixed_effects.pooled import fit_pooled
 from amala.models.mixed_effects.table import count_rows, read_predictors, read_table, read_vector, take
@@ -183,7 +183,7 @@ class MixedEffects(BaseEstimator):
             ]
         )
 
-    def _set_estimates(self, likelihood: Likelihood, parameters: Named, errors: StandardErrors) -> None:
+    def _set_estimates(self, likelihood: CurveLikelihood, parameters: Named, errors: StandardErrors) -> None:
         curve, unit = likelihood.curve, likelihood.unit
         values = likelihood.natural(parameters["mean"])
         slopes = unit * np.where(curve.lognormal, values, 1)
@@ -205,7 +205,7 @@ class MixedEffects(BaseEstimator):
         return [*rows, (_RESIDUAL, self.residual_sd_, self.residual_sd_error_)]
 
 
-def _describe(likelihood: Likelihood, parameters: Named) -> Named:
+def _describe(likelihood: CurveLikelihood, parameters: Named) -> Named:
     curve = likelihood.curve
     variances = np.diag(covariance_of(parameters)) * likelihood.unit**2
     return {

@@ -15,7 +15,7 @@ from amala.estimators.base import warn_of
 from amala.estimators.registration import Registration
 from amala.io.inputs.sources import Source
 from amala.models.mixture.membership import ComponentPopulation, select
-from amala.models.mixture.model import FEWEST_MEMBERS, Layout, Mixture, settle
+from amala.models.mixture.model import FEWEST_MEMBERS, Groups, Mixture, settle
 from amala.pipeline import formats
 from amala.pipeline.ensemble import Ensemble, fit_components, normalized
 from amala.pipeline.fitted import FittedTemplate, nest, part_of
@@ -23,7 +23,7 @@ from amala.pipeline.matching import Request, new_sources, register
 from amala.pipeline.options import AtlasOptions, shared_options
 from amala.pipeline.progress import find_problems, name_traces
 from amala.pipeline.resuming import open_fit
-from amala.pipeline.subjects import examine
+from amala.pipeline.subjects import summarize_subjects
 from amala.pipeline.training import moments, training_sources
 
 
@@ -72,17 +72,17 @@ class AtlasMixture(AtlasOptions):
         sources = training_sources(self, images, labels, masks)
         if len(sources) < (fewest := FEWEST_MEMBERS * self.n_components):
             raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(sources)}")
-        layout = Layout(np.zeros(len(sources), int), np.zeros(self.n_components, int))
+        groups = Groups(np.zeros(len(sources), int), np.zeros(self.n_components, int))
         with open_fit(self, sources, checkpoint=checkpoint, resume=resume, client=client) as fit:
-            progress, training = fit_components(self, fit, layout), fit.training
+            progress, training = fit_components(self, fit, groups), fit.training
             mixture, atlases = progress.state.parameters, []
-            scores = settle(training.population, layout, mixture)
+            scores = settle(training.population, groups, mixture)
             for k, parameters in enumerate(mixture.components):
                 fitted = FittedTemplate(training.frame, parameters)
                 mean = moments(ComponentPopulation(training.population, k))[0]
-                findings = examine(training, fitted, partial(select, component=k))
+                summary = summarize_subjects(training, fitted, partial(select, component=k))
                 history = name_traces(progress.history[:, 1 + k], fitted)
-                atlases.append(Atlas(**shared_options(self))._adopt(fitted, mean, history, findings, fit.seed))
+                atlases.append(Atlas(**shared_options(self))._adopt(fitted, mean, history, summary, fit.seed))
         history = name_traces(progress.history[:, 0], fitted)
         self._adopt(atlases, mixture.weights, np.exp(normalized(scores)), history)
         warn_of(self._problems)

@@ -34,7 +34,7 @@ class PrincipalModes:
 def find_modes(fitted: FittedTemplate, n_modes: int, n_threads: int) -> PrincipalModes:
     variances, vectors, total = principal_modes(fitted.parameters, n_modes)
     coordinates = vectors * np.sqrt(variances)[:, None] * fitted.unit
-    along_axes = fitted.parameters.level.linear_deformation.displacement(coordinates, n_threads)
+    along_axes = fitted.parameters.resolution.linear_deformation.displacement(coordinates, n_threads)
     grid = fitted.frame.grid
     directions = (grid.grid_to_world[:-1, :-1] / grid.spacing).astype(np.float32)
     displacement = np.moveaxis(along_axes, 1, -1) @ directions.T

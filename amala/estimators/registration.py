@@ -11,16 +11,19 @@ import numpy as np
 
 from amala._checks import check_positive
 from amala._errors import InputError
+from amala._pickles import old_names
 from amala.imaging.image import Grid, Image
-from amala.imaging.mapping import Mapping
+from amala.imaging.transform import SubjectTransform
 from amala.io import export
 from amala.io.inputs.sources import read_image, read_label_map
 from amala.pipeline.blocks import Subject
 from amala.pipeline.fitted import FittedTemplate
 
+__getattr__ = old_names(__name__)
+
 
 @dataclass(frozen=True, eq=False)
-class Matched:
+class RegistrationData:
     """The few numbers from which the rest of a registration follows."""
 
     subject: Subject
@@ -48,7 +51,7 @@ class Registration:
         Of a mixture, the one that the image was matched to. Otherwise 0.
     """
 
-    def __init__(self, fitted: FittedTemplate, matched: Matched, n_threads: int = 1) -> None:
+    def __init__(self, fitted: FittedTemplate, matched: RegistrationData, n_threads: int = 1) -> None:
         self.name = matched.subject.source.name
         self.coordinates = matched.z * fitted.unit
         self.residual_rms = float(np.sqrt(matched.misfit) * fitted.frame.intensity_scale)
@@ -67,46 +70,46 @@ class Registration:
     @cached_property
     def warped(self) -> np.ndarray:
         """The image on the template's grid, in its own grey levels; NaN where it was not observed."""
-        return self._mapping.to_template(self._subject.source.read().data)
+        return self._transform.to_template(self._subject.source.read().data)
 
     @cached_property
     def labels(self) -> np.ndarray | None:
         """The atlas's labels on the image's own grid, or None if the atlas has none."""
-        return None if self._fitted.labels is None else self._fitted.labels.carry(self._mapping)
+        return None if self._fitted.labels is None else self._fitted.labels.carry(self._transform)
 
     @cached_property
     def warp(self) -> np.ndarray:
         """On the template's grid: warped(x) = image(x + warp(x)), the affine part included."""
-        return np.moveaxis(self._mapping.warp(), 0, -1)
+        return np.moveaxis(self._transform.warp(), 0, -1)
 
     @cached_property
     def inverse_warp(self) -> np.ndarray:
         """On the image's grid: its point x corresponds to the template's x + inverse_warp(x)."""
-        return np.moveaxis(self._mapping.inverse_warp(), 0, -1)
+        return np.moveaxis(self._transform.inverse_warp(), 0, -1)
 
     @cached_property
     def jacobian(self) -> np.ndarray:
         """On the template's grid: the subject's volume for a unit of the template's."""
-        return self._mapping.jacobian()
+        return self._transform.jacobian()
 
     @cached_property
     def folded_fraction(self) -> float:
         """The share of voxels at which the deformation turns space inside out."""
-        return self._mapping.folded_fraction()
+        return self._transform.folded_fraction()
 
     @cached_property
     def volumes(self) -> dict[int, float]:
         """For each of the atlas's labels but the background, its volume (in 2D, area) in this subject."""
         atlas = self._fitted.labels
-        return {} if atlas is None else self._by_label(atlas.volumes(self._mapping).tolist())
+        return {} if atlas is None else self._by_label(atlas.volumes(self._transform).tolist())
 
     @cached_property
     def displacement_sd(self) -> np.ndarray:
         """On the image's grid: the root of the posterior variance of `inverse_warp`, summed over the axes."""
-        centre = self._mapping.inverse_warp()  # differences from it keep their digits in float32
+        centre = self._transform.inverse_warp()  # differences from it keep their digits in float32
         total, squares = np.zeros_like(centre), np.zeros_like(centre)
-        for mapping in self._drawn_mappings():
-            difference = mapping.inverse_warp() - centre
+        for transform in self._drawn_transforms():
+            difference = transform.inverse_warp() - centre
             total += difference
             squares += difference * difference
         n = len(self._matched.draws)
@@ -115,10 +118,10 @@ class Registration:
     @cached_property
     def label_probabilities(self) -> dict[int, np.ndarray]:
         """On the image's grid, for each label and for the background, 0. Empty if the atlas has no labels."""
-        atlas, mappings = self._fitted.labels, self._drawn_mappings()
+        atlas, transforms = self._fitted.labels, self._drawn_transforms()
         if atlas is None:
             return {}
-        return dict(zip(atlas.values.tolist(), atlas.probabilities(mappings), strict=True))
+        return dict(zip(atlas.values.tolist(), atlas.probabilities(transforms), strict=True))
 
     def volume_intervals(self, level: float = 0.9) -> dict[int, tuple[float, float]]:
         """For each of `volumes`, the central interval that holds `level` of its posterior."""
@@ -133,7 +136,7 @@ class Registration:
         A file or a nibabel image may have a grid of its own in the same world. An array lies on the subject's.
         """
         other = self._read(image, labels, self._subject.grid)
-        return replace(self._mapping, subject_grid=other.grid).to_template(other.data, labels=labels)
+        return replace(self._transform, subject_grid=other.grid).to_template(other.data, labels=labels)
 
     def to_subject(self, image: Any, *, labels: bool = False) -> np.ndarray:
         """Carry an image or label map on the template's grid onto the subject's."""
@@ -141,7 +144,7 @@ class Registration:
         other = self._read(image, labels, grid)
         if not other.grid.matches(grid):
             raise InputError(f"{other.name}: does not lie on the template's grid")
-        return self._mapping.to_subject(other.data, labels=labels)
+        return self._transform.to_subject(other.data, labels=labels)
 
     def save(self, folder: str | os.PathLike[str]) -> list[Path]:
         """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp, and return their paths.
@@ -166,24 +169,24 @@ class Registration:
         return written
 
     @cached_property
-    def _mapping(self) -> Mapping:
-        return self._fitted.mapping(self._matched.z, self._subject, self._n_threads)
+    def _transform(self) -> SubjectTransform:
+        return self._fitted.transform(self._matched.z, self._subject, self._n_threads)
 
     @cached_property
     def _volume_draws(self) -> np.ndarray:
         atlas = self._fitted.labels
-        return np.array([[] if atlas is None else atlas.volumes(one) for one in self._drawn_mappings()])
+        return np.array([[] if atlas is None else atlas.volumes(one) for one in self._drawn_transforms()])
 
-    def _drawn_mappings(self) -> Iterator[Mapping]:
+    def _drawn_transforms(self) -> Iterator[SubjectTransform]:
         if not len(self._matched.draws):
             raise InputError(f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)")
-        return (self._fitted.mapping(z, self._subject, self._n_threads) for z in self._matched.draws)
+        return (self._fitted.transform(z, self._subject, self._n_threads) for z in self._matched.draws)
 
     def _by_label(self, values: list) -> dict[int, Any]:
         labels = [] if self._fitted.labels is None else self._fitted.labels.values.tolist()
         return {label: value for label, value in zip(labels, values, strict=True) if label != 0}
 
-    def _measured(self) -> Matched:
+    def _measured(self) -> RegistrationData:
         names = ["folded_fraction", "volumes"] + ["_volume_draws"] * bool(len(self._matched.draws))
         return replace(self._matched, measures={name: getattr(self, name) for name in names})
 

@@ -19,7 +19,7 @@ def cache_folder() -> str:
     return os.environ.get("AMALA_CACHE_DIR") or tempfile.gettempdir()
 
 
-class Spool:
+class DiskList:
     """A list in a file without a name: nobody else opens it, and even a kill leaves nothing behind."""
 
     def __init__(self) -> None:
@@ -28,16 +28,16 @@ class Spool:
             self._file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
 
     @classmethod
-    def of(cls, values: Iterable[Any]) -> "Spool":
-        spool = cls()
+    def of(cls, values: Iterable[Any]) -> "DiskList":
+        disk_list = cls()
         try:
             for value in values:
-                spool.append(value)
+                disk_list.append(value)
                 del value  # or it would still be in memory while the next is made
         except BaseException:
-            spool.close()
+            disk_list.close()
             raise
-        return spool
+        return disk_list
 
     def append(self, value: Any) -> None:
         with _caching():
@@ -73,20 +73,20 @@ def _caching() -> Iterator[None]:
 
 
 class StreamedPopulation:
-    """Each pass writes the states to a new spool, so an interrupted pass spoils nothing."""
+    """Each pass writes the states to a new list, so an interrupted pass spoils nothing."""
 
     def __init__(self, recipes: Sequence[BlockRecipe], n_threads: int) -> None:
         self._n_threads = n_threads
         self._members: list[tuple[range, Sequence[Subject]]] = []
-        self._images = Spool.of(map(self._load, recipes))
-        self._spools: list[Spool] = []
-        self._states: Spool | None = None
-        self._pinned: Spool | None = None
+        self._images = DiskList.of(map(self._load, recipes))
+        self._disk_lists: list[DiskList] = []
+        self._states: DiskList | None = None
+        self._pinned: DiskList | None = None
 
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
         self._keep_only(self._states, self._pinned)
-        states = Spool()
-        self._spools.append(states)
+        states = DiskList()
+        self._disk_lists.append(states)
 
         def run(index: int) -> Result:
             block = ImageBlock(*self._members[index], self._images[index])
@@ -106,8 +106,8 @@ class StreamedPopulation:
         return self.current()
 
     def restore(self, states: Iterable[Any]) -> None:
-        self._states = Spool.of(states)
-        self._spools.append(self._states)
+        self._states = DiskList.of(states)
+        self._disk_lists.append(self._states)
 
     def close(self) -> None:
         self._keep_only()
@@ -118,8 +118,8 @@ class StreamedPopulation:
         self._members.append((block.indices, block.subjects))
         return block.images
 
-    def _keep_only(self, *wanted: Spool | None) -> None:
-        for spool in self._spools:
-            if spool not in wanted:
-                spool.close()
-        self._spools = [spool for spool in self._spools if spool in wanted]
+    def _keep_only(self, *wanted: DiskList | None) -> None:
+        for disk_list in self._disk_lists:
+            if disk_list not in wanted:
+                disk_list.close()
+        self._disk_lists = [disk_list for disk_list in self._disk_lists if disk_list in wanted]

@@ -9,7 +9,7 @@ MOST_SHARE = 0.03  # of the fit's time
 BYTES_PER_SECOND = 2e8
 
 
-class Pace:
+class Throttle:
     """A copy is taken to cost what its size suggests, or what the last one took if that was more."""
 
     def __init__(self, n_bytes: float) -> None:

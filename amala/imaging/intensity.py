@@ -16,7 +16,7 @@ MOSTLY = 0.9  # an image that shows this share of the mean has shown its levels
 LARGE_FACTOR = 4.0  # ranges this many times apart are on different scales
 
 
-class Levels(NamedTuple):
+class GreyScale(NamedTuple):
     """grey level = offset + scale * working level."""
 
     offset: float
@@ -31,7 +31,7 @@ class Levels(NamedTuple):
         working = self.normalize(data)
         return working.clip(-2, 3, out=working)
 
-    def distance(self, other: "Levels") -> float:
+    def distance(self, other: "GreyScale") -> float:
         """How far the dark or the bright level is from the other's, in grey levels."""
         shift = self.offset - other.offset
         return max(abs(shift), abs(shift + self.scale - other.scale))
@@ -72,7 +72,7 @@ def _middle_half(values: np.ndarray) -> tuple[float, float]:
     return float(middle.sum(dtype=np.float64)) / middle.size, float(middle[-1] - middle[0]) / values.size**0.5
 
 
-def two_levels(values: np.ndarray, guide: np.ndarray) -> Levels | None:
+def two_levels(values: np.ndarray, guide: np.ndarray) -> GreyScale | None:
     """Split voxels into a dark and a bright class by `guide` (Otsu), and read each one's level in `values`.
 
     Unlike fixed quantiles, this does not depend on how much background surrounds an object.
@@ -87,20 +87,20 @@ def two_levels(values: np.ndarray, guide: np.ndarray) -> Levels | None:
     tie = 1e-5 * (ranked[-1] - ranked[0])  # rounding must not part equal voxels
     low, low_error = _middle_half(values[guide <= ranked[int(PLATEAU * n_dark)] + tie])
     high, high_error = _middle_half(values[guide >= ranked[-1 - int(PLATEAU * (size - n_dark))] - tie])
-    return Levels(low, high - low, max(low_error, high_error)) if high > low else None
+    return GreyScale(low, high - low, max(low_error, high_error)) if high > low else None
 
 
-def measure_levels(image: Image) -> Levels:
+def measure_grey_scale(image: Image) -> GreyScale:
     """The map that takes background to about 0 and bright tissue to about 1. It follows x -> a x + b."""
     stride = math.ceil((image.data.size / SAMPLE_SIZE) ** (1 / max(sum(size > 4 for size in image.data.shape), 1)))
     levels = two_levels(*_sample(image.data, stride))
     if levels is None:  # too little structure for two classes
         low, high = grey_range(image)
-        return Levels(low, high - low)
+        return GreyScale(low, high - low)
     return levels
 
 
-def match_levels(levels: Levels, aligned: np.ndarray, mean: np.ndarray) -> Levels:
+def match_grey_scale(levels: GreyScale, aligned: np.ndarray, mean: np.ndarray) -> GreyScale:
     """Correct an image's own levels for what it does not show.
 
     `aligned` is the image on the population's `mean`. A crop that lacks the brightest tissue has too low a
@@ -114,16 +114,16 @@ def match_levels(levels: Levels, aligned: np.ndarray, mean: np.ndarray) -> Level
     if expected is None or found is None:
         return levels
     scale = levels.scale * min(max(expected.scale / found.scale, 0.5), 2.0)
-    return Levels(levels.offset - scale * (found.offset - expected.offset), scale, levels.error)
+    return GreyScale(levels.offset - scale * (found.offset - expected.offset), scale, levels.error)
 
 
-def median_levels(levels: list[Levels]) -> Levels:
-    return Levels(*np.median(levels, axis=0).tolist())
+def median_grey_scale(levels: list[GreyScale]) -> GreyScale:
+    return GreyScale(*np.median(levels, axis=0).tolist())
 
 
-def levels_agree(levels: list[Levels]) -> bool:
+def grey_scales_agree(levels: list[GreyScale]) -> bool:
     """Whether sampling noise explains the differences between the images' levels."""
-    typical = median_levels(levels)
+    typical = median_grey_scale(levels)
     return all(own.distance(typical) <= AGREEMENT * typical.scale + 4 * max(own.error, typical.error) for own in levels)
 
 

@@ -1,7 +1,7 @@
 """Labels voted onto the template's grid, and carried from there to any subject."""
 
 import math
-from collections import abc
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from amala._core.labels import FULL_VOTE, Shares, encode, vote
 from amala._errors import InputError
 from amala.imaging.image import Image
-from amala.imaging.mapping import Mapping
+from amala.imaging.transform import SubjectTransform
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -34,14 +34,14 @@ class LabelAtlas:
     n_subjects: int
 
     @classmethod
-    def vote(cls, labels: Image, mapping: Mapping) -> "LabelAtlas":
+    def vote(cls, labels: Image, transform: SubjectTransform) -> "LabelAtlas":
         """One subject's vote, split by linear weights, at each voxel of the template that it reaches."""
         values, codes = encode(labels.data)
-        table = vote(mapping.template_pullback(), codes, n_threads=mapping.n_threads)
-        return cls(mapping.template_grid.shape, values, _sparse(*table, len(values)), 1)
+        table = vote(transform.template_pullback(), codes, n_threads=transform.n_threads)
+        return cls(transform.template_grid.shape, values, _sparse(*table, len(values)), 1)
 
     @classmethod
-    def merge(cls, atlases: abc.Iterable["LabelAtlas"]) -> "LabelAtlas":
+    def merge(cls, atlases: Iterable["LabelAtlas"]) -> "LabelAtlas":
         """The sum of the atlases. They are taken one at a time, so a generator of any length will do."""
         remaining = iter(atlases)
         total = next(remaining, None)
@@ -61,28 +61,28 @@ class LabelAtlas:
         """The most voted label at each voxel of the template; 0 where nobody voted."""
         return self._decode(self._shares.winners()).reshape(self.shape)
 
-    def carry(self, mapping: Mapping) -> np.ndarray:
+    def carry(self, transform: SubjectTransform) -> np.ndarray:
         """The most probable label at each voxel of the subject's own grid; 0 beyond the template's."""
-        return self._decode(self._choose(mapping))
+        return self._decode(self._choose(transform))
 
-    def probabilities(self, mappings: Mapping | abc.Iterable[Mapping]) -> NDArray[np.float32]:
-        """Each label's probability, (labels, *subject shape): the mean over mappings of one subject."""
+    def probabilities(self, transforms: SubjectTransform | Iterable[SubjectTransform]) -> NDArray[np.float32]:
+        """Each label's probability, (labels, *subject shape): the mean over transforms of one subject."""
         total, count = None, 0
-        for mapping in [mappings] if isinstance(mappings, Mapping) else mappings:
+        for transform in [transforms] if isinstance(transforms, SubjectTransform) else transforms:
             if total is None:
-                total = np.zeros((len(self.values), *mapping.subject_grid.shape), dtype=np.float32)
+                total = np.zeros((len(self.values), *transform.subject_grid.shape), dtype=np.float32)
             flat = total.reshape(len(self.values), -1)
-            self._shares.add_to(mapping.subject_pullback(), flat, n_threads=mapping.n_threads)
+            self._shares.add_to(transform.subject_pullback(), flat, n_threads=transform.n_threads)
             count += 1
         if total is None:
-            raise ValueError("label probabilities need at least one mapping")
+            raise ValueError("label probabilities need at least one transform")
         total /= count
         return total
 
-    def volumes(self, mapping: Mapping) -> np.ndarray:
+    def volumes(self, transform: SubjectTransform) -> np.ndarray:
         """The volume (in 2D, area) that `carry` gives each of `values`, in the subject's world units."""
-        counts = np.bincount(self._choose(mapping).ravel(), minlength=len(self.values))
-        return counts * abs(float(np.linalg.det(mapping.subject_grid.grid_to_world)))
+        counts = np.bincount(self._choose(transform).ravel(), minlength=len(self.values))
+        return counts * abs(float(np.linalg.det(transform.subject_grid.grid_to_world)))
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
@@ -95,7 +95,7 @@ class LabelAtlas:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: abc.Mapping[str, np.ndarray]) -> "LabelAtlas":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "LabelAtlas":
         """The inverse of `to_arrays`. Raises ValueError if the arrays do not fit together."""
         shape, values = tuple(arrays["shape"].tolist()), arrays["values"].astype(np.int64)
         starts = np.cumsum(np.append(0, arrays["counts"]))
@@ -113,8 +113,8 @@ class LabelAtlas:
         background = int(np.searchsorted(self.values, 0))
         return Shares(self.votes.data, self.votes.indices, self.votes.indptr, len(self.values), background)
 
-    def _choose(self, mapping: Mapping) -> NDArray[np.int32]:
-        return self._shares.choose(mapping.subject_pullback(), n_threads=mapping.n_threads)
+    def _choose(self, transform: SubjectTransform) -> NDArray[np.int32]:
+        return self._shares.choose(transform.subject_pullback(), n_threads=transform.n_threads)
 
     def _decode(self, codes: NDArray[np.int32]) -> np.ndarray:
         return self.values.astype(label_dtype(self.values)).take(codes)

@@ -10,9 +10,9 @@ import numpy as np
 from amala.imaging.alignment.frame import Frame
 from amala.io.inputs.sources import Source
 from amala.models.mixture.membership import MixtureState
-from amala.models.mixture.model import Layout, Mixture, MixtureProgress, fit_mixture
+from amala.models.mixture.model import Groups, Mixture, MixtureProgress, fit_mixture
 from amala.models.mixture.scoring import Scorer
-from amala.models.template.resolution import level_of
+from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import ImageBlock
 from amala.pipeline.matching import map_blocks
@@ -36,13 +36,13 @@ class Ensemble:
 
     @classmethod
     def from_arrays(cls, frame: Frame, arrays: Mapping[str, np.ndarray], settings: Settings) -> "Ensemble":
-        return cls(frame, Mixture.from_arrays(arrays, level_of(settings, 1)))
+        return cls(frame, Mixture.from_arrays(arrays, resolution_of(settings, 1)))
 
 
-def fit_components(options: AtlasOptions, fit: Fit, layout: Layout) -> MixtureProgress:
+def fit_components(options: AtlasOptions, fit: Fit, groups: Groups) -> MixtureProgress:
     training = fit.training
     plan = plan_for(options, training.settings, len(training.sources))
-    steps = partial(fit_mixture, training.population, layout, plan, fit.seed, training.n_threads)
+    steps = partial(fit_mixture, training.population, groups, plan, fit.seed, training.n_threads)
     return fit.run(steps, plan, partial(MixtureProgress.from_arrays, plan=plan), MixtureState.from_arrays)
 
 

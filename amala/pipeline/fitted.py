@@ -1,6 +1,6 @@
 """A fitted template in its frame: the bridge between the model's arrays and the user's space and units."""
 
-from collections.abc import Mapping as ArrayMapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,10 +8,10 @@ import numpy as np
 
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.labels import LabelAtlas
-from amala.imaging.mapping import Mapping
-from amala.models.template.inference import Matcher
+from amala.imaging.transform import SubjectTransform
+from amala.models.template.inference import ModeFinder
 from amala.models.template.parameters import Parameters
-from amala.models.template.resolution import level_of
+from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings, length_unit
 from amala.pipeline.blocks import Subject
 
@@ -23,11 +23,11 @@ class FittedTemplate:
     labels: LabelAtlas | None = None
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "matcher"}
+        return {name: value for name, value in vars(self).items() if name != "find_modes"}
 
     @cached_property
-    def matcher(self) -> Matcher:
-        return Matcher(self.parameters)
+    def find_modes(self) -> ModeFinder:
+        return ModeFinder(self.parameters)
 
     @property
     def unit(self) -> float:
@@ -42,10 +42,10 @@ class FittedTemplate:
         """Working grey levels on the scale of the user's images."""
         return np.asarray(np.float32(self.frame.intensity_offset) + np.float32(self.frame.intensity_scale) * working)
 
-    def mapping(self, z: np.ndarray, subject: Subject | None = None, n_threads: int = 1) -> Mapping:
+    def transform(self, z: np.ndarray, subject: Subject | None = None, n_threads: int = 1) -> SubjectTransform:
         """For one z. With no subject, from an image on the template's own grid."""
-        grid, deformation = self.frame.grid, self.parameters.level.deformation_in_voxels
-        return Mapping(
+        grid, deformation = self.frame.grid, self.parameters.resolution.deformation_in_voxels
+        return SubjectTransform(
             subject.grid if subject else grid,
             grid,
             subject.placement.subject_to_template if subject else np.eye(grid.ndim + 1),
@@ -59,19 +59,19 @@ class FittedTemplate:
         return nest({name: part.to_arrays() for name, part in parts.items() if part is not None})  # type: ignore[attr-defined]
 
     @classmethod
-    def from_arrays(cls, arrays: ArrayMapping[str, np.ndarray], settings: Settings) -> "FittedTemplate":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], settings: Settings) -> "FittedTemplate":
         labels = part_of(arrays, "labels")
         return cls(
             Frame.from_arrays(part_of(arrays, "frame")),
-            Parameters.from_arrays(part_of(arrays, "parameters"), level_of(settings, 1)),
+            Parameters.from_arrays(part_of(arrays, "parameters"), resolution_of(settings, 1)),
             LabelAtlas.from_arrays(labels) if labels else None,
         )
 
 
-def nest(parts: ArrayMapping[str, ArrayMapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
+def nest(parts: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {f"{part}.{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
 
 
-def part_of(arrays: ArrayMapping[str, np.ndarray], part: str) -> dict[str, np.ndarray]:
+def part_of(arrays: Mapping[str, np.ndarray], part: str) -> dict[str, np.ndarray]:
     """Undoes `nest`."""
     return {name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")}

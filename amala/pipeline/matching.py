@@ -12,7 +12,7 @@ import numpy as np
 from amala._checks import check_count, seed_from
 from amala._core.threads import Result, single_threaded_blas, thread_count
 from amala._errors import InputError, describe
-from amala.estimators.registration import Matched, Registration
+from amala.estimators.registration import Registration, RegistrationData
 from amala.execution.backends import run_each
 from amala.imaging.alignment.frame import Frame
 from amala.io.inputs.sources import Source, check_sources, collect_sources
@@ -86,16 +86,16 @@ def _load_and_work(work: Callable[[ImageBlock, int], Result], recipe: BlockRecip
     return work(recipe.load(n_threads), n_threads)
 
 
-def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, request: Request) -> list[Matched]:
-    match = fitted.matcher(block.images, n_threads)
+def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, request: Request) -> list[RegistrationData]:
+    match = fitted.find_modes(block.images, n_threads)
     draws = np.empty((len(match.z), 0, 0))
     if request.n_draws:
         draws = draw_posterior(fitted.parameters, match, request.n_draws, request.seed, block.indices, n_threads)
     rows = list(
         map(
-            Matched,
+            RegistrationData,
             block.subjects,
-            without_folds(fitted.parameters.level, match.z, n_threads),
+            without_folds(fitted.parameters.resolution, match.z, n_threads),
             match.misfit,
             draws,
         )
@@ -103,7 +103,7 @@ def _match(block: ImageBlock, n_threads: int, *, fitted: FittedTemplate, request
     if (folder := request.folder) is None:
         return rows
 
-    def save(row: Matched) -> Matched:
+    def save(row: RegistrationData) -> RegistrationData:
         registration = Registration(fitted, row, max(n_threads // len(rows), 1))
         registration.save(folder)
         return registration._measured()

@@ -57,7 +57,7 @@ def find_problems(traces: dict[str, np.ndarray], fitted: FittedTemplate) -> list
             "deformations stay where they started. Use the default sampler, or a smaller step size."
         )
     # What is negligible beside the images' contrast, or beside a voxel, may go on falling.
-    contrast = fitted.parameters.level.settings.contrast * fitted.frame.intensity_scale
+    contrast = fitted.parameters.resolution.settings.contrast * fitted.frame.intensity_scale
     watched = {
         "noise level": (np.sqrt(last["noise_variance"]), 0.5 * contrast, NOISE_DRIFT),
         "size of the deformations": (last["deformation_sd"], 0.5 * fitted.unit, DEFORMATION_DRIFT),

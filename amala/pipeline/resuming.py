@@ -16,7 +16,7 @@ from amala._errors import InputError
 from amala.execution.backends import fingerprints
 from amala.execution.dask.connection import connected
 from amala.execution.population import join_arrays, split_into_blocks
-from amala.execution.throttle import Pace
+from amala.execution.throttle import Throttle
 from amala.imaging.alignment.frame import Frame, Placement
 from amala.io.inputs.sources import Source
 from amala.io.workspace import claim_file
@@ -28,7 +28,7 @@ from amala.pipeline.checkpoint import Arrays, read_checkpoint, write_checkpoint
 from amala.pipeline.footprint import checkpoint_bytes
 from amala.pipeline.options import AtlasOptions
 from amala.pipeline.progress import with_progress_bar
-from amala.pipeline.training import Groundwork, Training, prepare
+from amala.pipeline.training import Setup, Training, prepare
 
 LONGEST_PARTING_SAVE = 15.0  # seconds for which Ctrl-C may be kept waiting
 
@@ -52,15 +52,15 @@ def open_fit(
     """`prepare`, with the seed and the driver. Ctrl-C inside the block saves the last whole iteration."""
     path, seed = _checked_path(checkpoint, resume), seed_from(options.random_state)
     resumes = path is not None and path.exists()
-    groundwork, marks = None, []
+    setup, marks = None, []
     if path and resumes:
         with read_checkpoint(path) as saved:
             identity.require_same_options(path, saved.header, options)
     with connected(client) as cluster:
         if path and resumes:
             marks = fingerprints(sources, options.n_jobs, cluster)
-            seed, groundwork = _reopen(path, sources, marks)
-        with prepare(options, sources, cluster, groundwork) as training:
+            seed, setup = _reopen(path, sources, marks)
+        with prepare(options, sources, cluster, setup) as training:
             if path and not resumes:  # not sooner, so that a job that is too large is refused quickly
                 marks = fingerprints(sources, options.n_jobs, cluster)
             keeper = _Keeper(path, resumes, options, training, seed, marks) if path else None
@@ -128,7 +128,7 @@ class _Keeper:
             "frame": training.frame.to_arrays(),
             "placements": self._population.reduce(_placements, join_arrays),
         }
-        self._pace = Pace(checkpoint_bytes(n_images, n_voxels))
+        self._throttle = Throttle(checkpoint_bytes(n_images, n_voxels))
         self._unsaved: tuple[Storable, int, Iterable[Arrays]] | None = None
 
     def start(
@@ -140,8 +140,8 @@ class _Keeper:
         """Put the blocks in their saved states. Return the saved progress and the iterations it has done."""
         self._header["phases"] = [
             {
-                "shape": list(phase.level.shape),
-                "dim": phase.level.dim,
+                "shape": list(phase.resolution.shape),
+                "dim": phase.resolution.dim,
                 "iterations": phase.schedule.n_iterations,
             }
             for phase in plan
@@ -161,14 +161,14 @@ class _Keeper:
     def note(self, progress: Storable, n_done: int) -> None:
         # One assignment, so that Ctrl-C cannot part a progress from its states.
         self._unsaved = (progress, n_done, self._population.snapshot())
-        if self._pace.is_due():
+        if self._throttle.is_due():
             self._save(progress, n_done, self._population.current())
 
     def save_on_leaving(self) -> None:
         if self._unsaved is None:
             return
-        cause = f"that would take about {self._pace.cost:.0f} s"
-        if self._pace.cost <= LONGEST_PARTING_SAVE:
+        cause = f"that would take about {self._throttle.cost:.0f} s"
+        if self._throttle.cost <= LONGEST_PARTING_SAVE:
             try:
                 return self._save(*self._unsaved)
             except InputError as error:
@@ -179,7 +179,7 @@ class _Keeper:
     def _save(self, progress: Storable, n_done: int, states: Iterable[Arrays]) -> None:
         blocks = ((f"blocks/{index}", arrays) for index, arrays in enumerate(states))
         parts = chain(self._fixed_parts.items(), [("progress", progress.to_arrays())], blocks)
-        with self._pace.copying():
+        with self._throttle.copying():
             write_checkpoint(self._path, {**self._header, "iterations_done": n_done}, parts)
         self._unsaved = None
 
@@ -198,7 +198,7 @@ def _checked_path(checkpoint: Any, resume: bool) -> Path | None:
     return path
 
 
-def _reopen(path: Path, sources: Sequence[Source], marks: Sequence[str]) -> tuple[int, Groundwork]:
+def _reopen(path: Path, sources: Sequence[Source], marks: Sequence[str]) -> tuple[int, Setup]:
     with read_checkpoint(path) as saved:
         before = saved.part("inputs")["fingerprints"].astype(str).tolist()
         identity.require_same_images(path, before, marks, sources)
@@ -209,7 +209,7 @@ def _reopen(path: Path, sources: Sequence[Source], marks: Sequence[str]) -> tupl
             for row in range(len(sources))
         ]
         frame, settings = Frame.from_arrays(saved.part("frame")), Settings.from_dict(saved.header["settings"])
-        return saved.header["seed"], Groundwork(frame, placements, settings)
+        return saved.header["seed"], Setup(frame, placements, settings)
 
 
 def _placements(block: ImageBlock, state: Any, n_threads: int) -> tuple[Any, Arrays]:

@@ -36,7 +36,7 @@ class Previews:
 
 
 @dataclass(frozen=True)
-class Findings:
+class Summary:
     table: dict[str, np.ndarray]
     labels: LabelAtlas | None
     previews: Previews | None
@@ -47,10 +47,10 @@ Selector = Callable[[Any], tuple[np.ndarray, BlockState]]
 
 
 def _whole_block(state: BlockState) -> tuple[np.ndarray, BlockState]:
-    return np.arange(len(state.mean_z)), state
+    return np.arange(len(state.posterior_mean)), state
 
 
-def examine(training: Training, fitted: FittedTemplate, select: Selector = _whole_block) -> Findings:
+def summarize_subjects(training: Training, fitted: FittedTemplate, select: Selector = _whole_block) -> Summary:
     """Each image is taken at the posterior mean of its z. The column "index" is its place in the input."""
     population = training.population
     variances, vectors, _ = principal_modes(fitted.parameters, N_SCORES)
@@ -72,7 +72,7 @@ def examine(training: Training, fitted: FittedTemplate, select: Selector = _whol
     if any(source.labels is not None for source in training.sources):
         labels = population.reduce(partial(_vote, fitted=fitted, voters=indices[~outlier], select=select), _merge)
     shown = np.sort(np.lexsort((-misfit, ~outlier))[:MOST_PREVIEWS])
-    return Findings(table, labels, _previews(training, fitted, select, shown, indices[shown]))
+    return Summary(table, labels, _previews(training, fitted, select, shown, indices[shown]))
 
 
 def _measure(
@@ -85,15 +85,15 @@ def _measure(
     select: Selector,
 ) -> tuple[Any, dict[str, np.ndarray]]:
     rows, own = select(state)
-    parameters, level, z = fitted.parameters, fitted.parameters.level, own.mean_z[rows]
-    view = own.viewing(block, level, n_threads)
+    parameters, resolution, z = fitted.parameters, fitted.parameters.resolution, own.posterior_mean[rows]
+    view = own.viewing(block, resolution, n_threads)
     affines = [block.subjects[row].placement.subject_to_template for row in rows]
     return state, {
         "index": block.indices.start + rows,
         "weight": own.weights[rows],
-        "misfit": mean_squared_residuals(parameters, view, own.mean_z, n_threads)[rows],
+        "misfit": mean_squared_residuals(parameters, view, own.posterior_mean, n_threads)[rows],
         "displacement_rms": np.linalg.norm(z, axis=1) * fitted.unit,
-        "folded_fraction": folded_fractions(level, z, n_threads),
+        "folded_fraction": folded_fractions(resolution, z, n_threads),
         "acceptance": own.acceptance[rows],
         "size_ratio": np.array([1 / abs(np.linalg.det(affine)) for affine in affines]),
         "scores": z @ scoring,
@@ -109,11 +109,11 @@ def _vote(
     voters: np.ndarray,
     select: Selector,
 ) -> tuple[Any, LabelAtlas | None]:
-    z = select(state)[1].mean_z
+    z = select(state)[1].posterior_mean
 
     def vote(row: int) -> LabelAtlas | None:
         labels = block.subjects[row].source.read_labels()
-        return None if labels is None else LabelAtlas.vote(labels, fitted.mapping(z[row], block.subjects[row]))
+        return None if labels is None else LabelAtlas.vote(labels, fitted.transform(z[row], block.subjects[row]))
 
     return state, _merge(*map_images(vote, _rows_of(block, voters), fitted.frame.grid, n_threads))
 
@@ -149,17 +149,17 @@ def _preview(
     layout: Previews,
     select: Selector,
 ) -> tuple[Any, dict[str, np.ndarray]]:
-    level, z = fitted.parameters.level, select(state)[1].mean_z
-    shape = [-(-size // layout.stride) for size in level.shape]
+    resolution, z = fitted.parameters.resolution, select(state)[1].posterior_mean
+    shape = [-(-size // layout.stride) for size in resolution.shape]
     to_grid = np.diag([float(layout.stride)] * len(shape) + [1.0])
     if layout.axis is not None:
-        shape[layout.axis], to_grid[layout.axis, -1] = 1, level.shape[layout.axis] // 2
+        shape[layout.axis], to_grid[layout.axis, -1] = 1, resolution.shape[layout.axis] // 2
     rows = _rows_of(block, indices)
     planes = np.empty((len(rows), 2, *shape), np.float32)
 
     def draw(number: int) -> None:
         pair, row = planes[number], rows[number]
-        forward = level.deformation_in_voxels.displacement(z[row : row + 1])[0]
+        forward = resolution.deformation_in_voxels.displacement(z[row : row + 1])[0]
         # The inverse is wanted on one plane only, so iterate w = -u(x + w) there, damped.
         back = np.zeros((len(shape), *shape), np.float32)
         for _ in range(_INVERSION_STEPS):

@@ -34,7 +34,7 @@ class Training:
 
 
 @dataclass(frozen=True)
-class Groundwork:
+class Setup:
     """What a fit settles before its first iteration. A resumed fit keeps it."""
 
     frame: Frame
@@ -52,7 +52,7 @@ def training_sources(options: AtlasOptions, images: Any, labels: Any, masks: Any
 
 @contextmanager
 def prepare(
-    options: AtlasOptions, sources: Sequence[Source], client: Any = None, known: Groundwork | None = None
+    options: AtlasOptions, sources: Sequence[Source], client: Any = None, known: Setup | None = None
 ) -> Iterator[Training]:
     """Read every image, so that no bad one is found after the long work has begun."""
     n_threads, available = thread_count(options.n_jobs), room()

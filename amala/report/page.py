@@ -58,7 +58,7 @@ def write_page(model: Model, path: Path, command: str = "", truth: np.ndarray | 
 
 def _verdict(model: Model) -> dict[str, Any]:
     table, fitted = model.subjects_, content.atlases_of(model)[0]._model
-    contrast = fitted.parameters.level.settings.contrast * fitted.frame.intensity_scale
+    contrast = fitted.parameters.resolution.settings.contrast * fitted.frame.intensity_scale
     return {
         "problems": model._problems,
         "n_images": len(table["name"]),
@@ -148,7 +148,7 @@ def _thumbnails(model: Model, wanted: set[int]) -> tuple[list, Mapping[int, int]
 def _settings(model: Model, command: str) -> dict[str, dict[str, Any]]:
     atlas = content.atlases_of(model)[0]
     fitted, history = atlas._model, model.history_
-    settings, unit = fitted.parameters.level.settings, content.length_unit(model)
+    settings, unit = fitted.parameters.resolution.settings, content.length_unit(model)
     options = encode_options(model.get_params(deep=False)) | {"random_state": atlas._seed}
     libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "nibabel", "pillow")}
     return {
@@ -160,7 +160,7 @@ def _settings(model: Model, command: str) -> dict[str, dict[str, Any]]:
             "grey scale": "each image's own" if fitted.frame.normalized else "shared",
             "shading removed": "yes" if settings.bias_correction else "no",
             "control points": ", ".join(map(str, settings.control_points)),
-            "coordinates": fitted.parameters.level.dim,
+            "coordinates": fitted.parameters.resolution.dim,
             "prior SD of the displacement": f"{settings.deformation_sd * fitted.unit:.3g} {unit}",
             "temperature": f"{atlas.temperature_:.3g}",
             "iterations": ", ".join(map(str, np.bincount(history["phase"]))),

@@ -15,7 +15,7 @@ from amala.samplers.base import Sampler
 
 # Simulation steps before the first M-step, which would shrink every variance around chains still at rest.
 _WARM_UP = 30
-_WARMING = Stage(0, step_size=1.0, burn_in=True, tuning=1.0)
+_WARMING = Stage(0, gain=1.0, burn_in=True, tuning=1.0)
 _METHODS = ("start", "log_density", "statistics", "maximize")
 
 

@@ -8,8 +8,8 @@ from amala._errors import InputError
 from amala.saem.model import LatentModel, Named
 from amala.saem.schedule import Stage
 from amala.samplers.base import Sampler
-from amala.samplers.blocks import BlockMatrix
 from amala.samplers.chains import Chains
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.gibbs import HybridGibbs
 from amala.samplers.metric import Metric
 from amala.samplers.target import LatentGaussian, Target
@@ -80,7 +80,7 @@ class Simulation:
             target.add_prior(z, log_prior, None)
             return self._log_density(z, parameters)[0] - log_prior, None
 
-        precision = BlockMatrix.from_dense(np.linalg.inv(self._as_matrices("prior", covariance)))
+        precision = DenseDiagonal.from_dense(np.linalg.inv(self._as_matrices("prior", covariance)))
         target = LatentGaussian(likelihood, precision, np.asarray(mean, dtype=np.float64))
         return target
 
@@ -99,7 +99,7 @@ class Simulation:
         if self._curvature is not None:
             curvature = self._curvature + stage.tuning / 2 * (curvature - self._curvature)
         try:
-            self._metric = Metric.from_precision(BlockMatrix.from_dense(curvature))
+            self._metric = Metric.from_precision(DenseDiagonal.from_dense(curvature))
         except np.linalg.LinAlgError:
             raise InputError("model.curvature must return finite, positive definite matrices") from None
         self._curvature = curvature

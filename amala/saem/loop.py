@@ -103,11 +103,11 @@ def _simulate_and_truncate(
     statistics = _conform(problem.simulate(state.parameters, stage), state.statistics)
     units = dict(state.units)
     for name, previous in state.statistics.items():
-        size, jump = _approximate(statistics[name], previous, stage.step_size)
+        size, jump = _approximate(statistics[name], previous, stage.gain)
         if jump == 0:
             continue
         if units[name] == 0:
-            units[name] = max(_max_norm(state.start_statistics[name]), jump / stage.step_size)
+            units[name] = max(_max_norm(state.start_statistics[name]), jump / stage.gain)
         if not truncation.admits(size / units[name], jump / units[name], kappa=state.kappa, zeta=state.zeta):
             problem.restart()
             zeta = state.zeta + truncation.psi(state.nu)
@@ -124,7 +124,7 @@ def _conform(simulated: Statistics, previous: Statistics) -> Statistics:
     return {name: np.require(simulated[name], value.dtype, ["C", "W"]) for name, value in previous.items()}
 
 
-def _approximate(simulated: np.ndarray, previous: np.ndarray, step_size: float) -> tuple[float, float]:
+def _approximate(simulated: np.ndarray, previous: np.ndarray, gain: float) -> tuple[float, float]:
     """Overwrite S with s + gamma (S - s). Return the maximum norms of the result and of the change."""
     simulated, previous = simulated.reshape(-1), previous.reshape(-1)
     size = jump = 0.0
@@ -132,8 +132,8 @@ def _approximate(simulated: np.ndarray, previous: np.ndarray, step_size: float) 
         for first in range(0, simulated.size, _CHUNK):
             new, old = simulated[first : first + _CHUNK], previous[first : first + _CHUNK]
             change = new - old
-            if step_size != 1:  # otherwise S is the result already, and without rounding
-                change *= step_size
+            if gain != 1:  # otherwise S is the result already, and without rounding
+                change *= gain
                 np.add(old, change, out=new)
             size, jump = max(size, _max_norm(new)), max(jump, _max_norm(change))
     return size, jump

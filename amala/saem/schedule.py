@@ -11,7 +11,7 @@ class Stage:
     """What a model needs to know of the iteration under way."""
 
     iteration: int  # k, counted from 1
-    step_size: float  # gamma_k
+    gain: float  # gamma_k
     burn_in: bool
     tuning: float  # gain of the sampler's adaptation
 
@@ -38,5 +38,5 @@ class Schedule:
     def stage(self, iteration: int) -> Stage:
         elapsed = iteration - self.n_burn_in
         if elapsed <= 0:
-            return Stage(iteration, step_size=1.0, burn_in=True, tuning=1.0)
-        return Stage(iteration, step_size=elapsed**-self.decay, burn_in=False, tuning=1 / (1 + elapsed))
+            return Stage(iteration, gain=1.0, burn_in=True, tuning=1.0)
+        return Stage(iteration, gain=elapsed**-self.decay, burn_in=False, tuning=1 / (1 + elapsed))

@@ -7,8 +7,8 @@ import numpy as np
 from amala._checks import check_positive
 from amala._errors import InputError
 from amala.samplers.base import Observer, StepInfo
-from amala.samplers.blocks import MAX_DENSE, BlockMatrix
 from amala.samplers.chains import Chains
+from amala.samplers.dense_diagonal import MAX_DENSE, DenseDiagonal
 from amala.samplers.langevin import Langevin
 from amala.samplers.metric import Metric
 from amala.samplers.target import LatentGaussian, Target
@@ -77,7 +77,7 @@ class AdaptiveMALA(Langevin):
 
     def _choose_metric(self, chains: Chains, offered: Metric | None, n_threads: int) -> Metric:
         dense, diagonal = chains.memory["covariance"], chains.memory["variance"]
-        covariance = BlockMatrix(dense + self.regularization * np.eye(dense.shape[1]), diagonal + self.regularization)
+        covariance = DenseDiagonal(dense + self.regularization * np.eye(dense.shape[1]), diagonal + self.regularization)
         return Metric.from_covariance(covariance, n_threads)
 
 

@@ -9,8 +9,8 @@ from amala._checks import as_finite_array
 from amala._core import block_algebra, langevin
 from amala._errors import InputError
 from amala.samplers.base import Observer, Sampler, StepInfo
-from amala.samplers.blocks import BlockMatrix
 from amala.samplers.chains import Chains
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 from amala.samplers.metropolis import Metropolis
 from amala.samplers.target import LatentGaussian, Target
@@ -133,7 +133,7 @@ def _split(target: Target, prior_mean: ArrayLike, prior_covariance: ArrayLike, d
     return LatentGaussian.split(target, _invert(prior_covariance, dim), mean)
 
 
-def _invert(prior_covariance: ArrayLike, dim: int) -> BlockMatrix:
+def _invert(prior_covariance: ArrayLike, dim: int) -> DenseDiagonal:
     covariance = as_finite_array("prior_covariance", prior_covariance)
     if covariance.shape not in ((), (dim,), (dim, dim)):
         raise InputError(
@@ -142,10 +142,10 @@ def _invert(prior_covariance: ArrayLike, dim: int) -> BlockMatrix:
     variance = np.diagonal(covariance) if covariance.ndim == 2 else np.broadcast_to(covariance, dim)
     if (variance > 0).all():
         if covariance.ndim < 2:
-            return BlockMatrix.from_diagonal(1 / variance[None])
+            return DenseDiagonal.from_diagonal(1 / variance[None])
         scales = np.sqrt(np.outer(variance, variance))
         correlation = covariance / scales
         if np.allclose(correlation, correlation.T) and np.linalg.eigvalsh(correlation)[0] > 1e-14:
             precision = np.linalg.inv(correlation) / scales
-            return BlockMatrix.from_dense((precision + precision.T)[None] / 2)
+            return DenseDiagonal.from_dense((precision + precision.T)[None] / 2)
     raise InputError("prior_covariance must be symmetric and positive definite")

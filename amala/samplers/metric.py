@@ -5,30 +5,30 @@ from dataclasses import dataclass
 import numpy as np
 
 from amala._core import block_algebra
-from amala.samplers.blocks import BlockMatrix
+from amala.samplers.dense_diagonal import DenseDiagonal
 
 
 @dataclass(eq=False)
 class Metric:
     """A precision M = LL', held as the lower triangle `root` = inv(L). Whitened coordinates are u = L'z."""
 
-    root: BlockMatrix
+    root: DenseDiagonal
 
     @classmethod
     def identity(cls, dim: int) -> "Metric":
-        return cls(BlockMatrix.identity(dim))
+        return cls(DenseDiagonal.identity(dim))
 
     @classmethod
-    def from_precision(cls, precision: BlockMatrix, n_threads: int = 1) -> "Metric":
+    def from_precision(cls, precision: DenseDiagonal, n_threads: int = 1) -> "Metric":
         root = _cholesky(precision, invert=True, n_threads=n_threads)
-        return cls(BlockMatrix(root, precision.diagonal**-0.5))
+        return cls(DenseDiagonal(root, precision.diagonal**-0.5))
 
     @classmethod
-    def from_covariance(cls, covariance: BlockMatrix, n_threads: int = 1) -> "Metric":
+    def from_covariance(cls, covariance: DenseDiagonal, n_threads: int = 1) -> "Metric":
         # inv(M) = root' root, which is a Cholesky factorisation with the coordinates in reverse order.
-        backwards = BlockMatrix(covariance.dense[:, ::-1, ::-1], covariance.diagonal)
+        backwards = DenseDiagonal(covariance.dense[:, ::-1, ::-1], covariance.diagonal)
         factor = _cholesky(backwards, invert=False, n_threads=n_threads)
-        return cls(BlockMatrix(factor[:, ::-1, ::-1].mT, np.sqrt(covariance.diagonal)))
+        return cls(DenseDiagonal(factor[:, ::-1, ::-1].mT, np.sqrt(covariance.diagonal)))
 
     def whiten(self, gradient: np.ndarray, n_threads: int = 1, *, out: np.ndarray | None = None) -> np.ndarray:
         """Gradients with respect to z, (n, dim), as gradients with respect to u."""
@@ -65,7 +65,7 @@ class Metric:
         return out
 
 
-def _cholesky(matrix: BlockMatrix, *, invert: bool, n_threads: int) -> np.ndarray:
+def _cholesky(matrix: DenseDiagonal, *, invert: bool, n_threads: int) -> np.ndarray:
     factors, found = block_algebra.cholesky(matrix.dense, invert, n_threads)
     found &= ((matrix.diagonal > 0) & np.isfinite(matrix.diagonal)).all(axis=1)
     if not found.all():

@@ -6,25 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from amala._core import block_algebra
-from amala.samplers.blocks import BlockMatrix
+from amala.samplers.dense_diagonal import DenseDiagonal
 
 # position (n, dim) -> log density (n,) and gradient (n, dim). The position's memory is reused afterwards.
 Target = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 # (position, with_gradient) -> log-likelihood, and a gradient that the caller may overwrite, or None.
-Likelihood = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray | None]]
+LogLikelihood = Callable[[np.ndarray, bool], tuple[np.ndarray, np.ndarray | None]]
 
 
 @dataclass(eq=False)
 class LatentGaussian:
     """A likelihood times the prior N(mean, inv(precision)), without the prior's normalising constant."""
 
-    likelihood: Likelihood
-    precision: BlockMatrix
+    likelihood: LogLikelihood
+    precision: DenseDiagonal
     mean: np.ndarray | None = None
     n_threads: int = 1
 
     @classmethod
-    def split(cls, target: Target, precision: BlockMatrix, mean: np.ndarray) -> "LatentGaussian":
+    def split(cls, target: Target, precision: DenseDiagonal, mean: np.ndarray) -> "LatentGaussian":
         """The same density as `target`, written as this prior times whatever is left."""
 
         def likelihood(position: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:

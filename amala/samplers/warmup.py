@@ -4,8 +4,8 @@ import numpy as np
 
 from amala._errors import InputError
 from amala.samplers.base import Observer, Sampler
-from amala.samplers.blocks import MAX_DENSE, BlockMatrix
 from amala.samplers.chains import Chains
+from amala.samplers.dense_diagonal import MAX_DENSE, DenseDiagonal
 from amala.samplers.metric import Metric
 from amala.samplers.target import Target
 
@@ -41,7 +41,7 @@ def warm_up(sampler: Sampler, target: Target, chains: Chains, n_steps: int, obse
         for chain, moves in enumerate(explore(length)):
             if (own := _estimate_metric([moves], may_be_dense=False)) is not None:
                 scales[chain], chains.step_size[chain] = own.root.diagonal[0], np.nan
-                metric = Metric(BlockMatrix.from_diagonal(scales))
+                metric = Metric(DenseDiagonal.from_diagonal(scales))
     for length in _window_lengths(n_steps - n_approach - n_settling):
         if (shared := _estimate_metric(explore(length), may_be_dense=True)) is not None:
             metric, chains.step_size[:] = shared, np.nan
@@ -130,10 +130,10 @@ def _estimate_metric(paths: list[np.ndarray], *, may_be_dense: bool) -> Metric |
     if not ((spread > 0).all() and np.isfinite(stiffness).all()):
         return None
     if not dense:
-        return Metric(BlockMatrix.from_diagonal(spread[None] * np.maximum(stiffness, floor) ** -0.25))
+        return Metric(DenseDiagonal.from_diagonal(spread[None] * np.maximum(stiffness, floor) ** -0.25))
     positions = positions / spread
     factor = np.linalg.cholesky(positions.T @ positions + 1e-11 * np.eye(dim))
     whitened = gradients @ factor
     stiffness, axes = np.linalg.eigh(whitened.T @ whitened)
     root = spread[:, None] * (factor @ axes) * np.maximum(stiffness, floor) ** -0.25
-    return Metric.from_covariance(BlockMatrix.from_dense((root @ root.T)[None]))
+    return Metric.from_covariance(DenseDiagonal.from_dense((root @ root.T)[None]))

@@ -146,7 +146,7 @@ def test_a_killed_worker_costs_time_and_not_the_result(files, expected, client, 
 
     client.wait_for_workers(2)
     victim = psutil.Process(next(iter(client.run(os.getpid).values())))
-    monkeypatch.setattr(throttle.Pace, "is_due", lambda self: time.monotonic() - self._last >= copy_interval)
+    monkeypatch.setattr(throttle.Throttle, "is_due", lambda self: time.monotonic() - self._last >= copy_interval)
     after_iteration(monkeypatch, 9, victim.kill)
     assert_same(amala.Atlas(**OPTIONS).fit(files[0], labels=files[1], client=client), expected)
     assert not victim.is_running()

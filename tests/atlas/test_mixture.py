@@ -36,13 +36,13 @@ def test_kinds_are_separated_with_their_weights(mixture):
 def test_labels_do_not_stick_to_a_bad_start(monkeypatch):
     images, kinds = two_kinds()
     wrong = np.where(np.arange(20) % 10 < 4, 1 - kinds, kinds)
-    monkeypatch.setattr(model, "start_labels", lambda *_: wrong)
+    monkeypatch.setattr(model, "start_assignments", lambda *_: wrong)
     np.testing.assert_array_equal(amala.AtlasMixture(random_state=0, n_iter=30).fit_predict(images), kinds)
 
 
 def test_an_emptied_component_starts_again(monkeypatch):
     images, kinds = two_kinds()
-    monkeypatch.setattr(model, "start_labels", lambda *_: np.zeros(20, int))
+    monkeypatch.setattr(model, "start_assignments", lambda *_: np.zeros(20, int))
     assert adjusted_rand_score(kinds, amala.AtlasMixture(random_state=0, n_iter=30).fit_predict(images)) == 1
 
 

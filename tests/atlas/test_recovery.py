@@ -89,5 +89,5 @@ def test_overlap_on_real_scans(real_data, name, least):
     overlaps = [list(dice(truth, one.labels).values()) for truth, one in zip(truths, registrations, strict=True)]
     assert np.mean(overlaps) >= least
     assert max(one.folded_fraction for one in registrations) == 0
-    assert np.mean([one._mapping.inverse_error() for one in registrations]) < 0.1
+    assert np.mean([one._transform.inverse_error() for one in registrations]) < 0.1
     assert np.abs(np.diff(atlas.template_)).mean() > 1.1 * np.abs(np.diff(atlas.mean_)).mean(), "sharper"

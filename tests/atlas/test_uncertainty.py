@@ -12,7 +12,7 @@ def drawn(population):
     z = rng.multivariate_normal(np.zeros(len(atlas.covariance_)), atlas.covariance_, 100)
     images = atlas.inverse_transform(z)
     images += np.sqrt(atlas.noise_variance_) * rng.standard_normal(images.shape)
-    return atlas, [atlas._fitted.mapping(one) for one in z], atlas.register(images, n_draws=40)
+    return atlas, [atlas._fitted.transform(one) for one in z], atlas.register(images, n_draws=40)
 
 
 def test_ninety_percent_intervals_cover_nine_in_ten(drawn):

@@ -70,7 +70,7 @@ def test_a_full_disk_is_named_and_leaves_no_half_file(amala_command, scans, tmp_
 @pytest.mark.parametrize("name", ["SIGINT", "SIGTERM", "SIGKILL"])
 def test_a_stopped_fit_resumes_to_the_same_bytes(amala_command, scans, tmp_path, name):
     words = ["fit", str(scans / "images"), "--n-iter", "50", "--no-report", "--threads", "1", "-o"]
-    eager = "from amala.execution.throttle import Pace; Pace.is_due = lambda self: True"
+    eager = "from amala.execution.throttle import Throttle; Throttle.is_due = lambda self: True"
     program = f"import signal; signal.signal(2, signal.default_int_handler); {eager}; import amala.__main__"
     with subprocess.Popen([sys.executable, "-c", program, *words, tmp_path / "a"], stderr=subprocess.PIPE) as run:
         while not (tmp_path / "a/checkpoint.zip").exists():

@@ -6,7 +6,7 @@ import pytest
 from amala.imaging.alignment.build import build_frame
 from amala.imaging.image import Grid, Image
 from amala.imaging.labels import LabelAtlas, dice
-from amala.imaging.mapping import Mapping
+from amala.imaging.transform import SubjectTransform
 from amala.io.inputs.sources import collect_sources
 
 
@@ -25,12 +25,12 @@ def test_affine_overlap_on_real_scans(real_data, name, least):
     frame, placements = build_frame(images)
     still = np.zeros((frame.grid.ndim, *frame.grid.shape), dtype=np.float32)
 
-    def mapping(image, placement):
-        return Mapping(image.grid, frame.grid, placement.subject_to_template, still, still)
+    def transform(image, placement):
+        return SubjectTransform(image.grid, frame.grid, placement.subject_to_template, still, still)
 
-    atlas = LabelAtlas.merge(map(LabelAtlas.vote, labels, map(mapping, images, placements)))
+    atlas = LabelAtlas.merge(map(LabelAtlas.vote, labels, map(transform, images, placements)))
     overlaps = [
-        np.mean(list(dice(truth.data, atlas.carry(mapping(image, frame.locate(image)))).values()))
+        np.mean(list(dice(truth.data, atlas.carry(transform(image, frame.locate(image)))).values()))
         for image, truth in zip(*read_set(real_data / name / "test"), strict=True)
     ]
     assert np.mean(overlaps) > least

@@ -8,22 +8,22 @@ from scipy import ndimage
 from amala._errors import InputError
 from amala.imaging.image import Grid, Image
 from amala.imaging.labels import MOST_SUBJECTS, LabelAtlas, dice
-from amala.imaging.mapping import Mapping
+from amala.imaging.transform import SubjectTransform
 
 VALUES = np.array([0, 2, 1000])
 SHAPES = [(20, 24), (9, 12, 10)]
 
 
 def draw_subject(shape, seed, values=VALUES):
-    """Blobs of labels on a grid smaller than the template's, and a mapping that shifts and bends them."""
+    """Blobs of labels on a grid smaller than the template's, and a transform that shifts and bends them."""
     rng, ndim = np.random.default_rng(seed), len(shape)
     grid = Grid(tuple(length - 2 for length in shape), np.eye(ndim + 1))
     scores = ndimage.gaussian_filter(rng.normal(size=(len(values), *grid.shape)), (0, *[1.5] * ndim))
     shift = np.eye(ndim + 1)
     shift[:-1, -1] = rng.normal(1, 1, ndim)
     bend = ndimage.gaussian_filter(rng.normal(0, 6, (ndim, *shape)), (0, *[3] * ndim)).astype(np.float32)
-    mapping = Mapping(grid, Grid(shape, np.eye(ndim + 1)), shift, bend)
-    return Image(values[scores.argmax(axis=0)], grid, "labels"), mapping
+    transform = SubjectTransform(grid, Grid(shape, np.eye(ndim + 1)), shift, bend)
+    return Image(values[scores.argmax(axis=0)], grid, "labels"), transform
 
 
 def interpolate(maps, warp):
@@ -33,8 +33,8 @@ def interpolate(maps, warp):
     return np.array([ndimage.map_coordinates(one * 1.0, points, order=1, mode="nearest") for one in maps]) * inside
 
 
-def dense_votes(labels, mapping):
-    return interpolate([labels.data == value for value in VALUES], mapping.warp())
+def dense_votes(labels, transform):
+    return interpolate([labels.data == value for value in VALUES], transform.warp())
 
 
 def assert_most_probable(labels, probabilities):
@@ -56,12 +56,12 @@ def voted(request):
 
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_vote_is_split_by_linear_weights(shape):
-    labels, mapping = draw_subject(shape, 0)
-    atlas, expected = LabelAtlas.vote(labels, mapping), dense_votes(labels, mapping)
+    labels, transform = draw_subject(shape, 0)
+    atlas, expected = LabelAtlas.vote(labels, transform), dense_votes(labels, transform)
     assert atlas.values.tolist() == VALUES.tolist()
     votes = atlas.votes.toarray().T.reshape(expected.shape)
     np.testing.assert_allclose(votes / votes.max(), expected, atol=1e-3)
-    assert_most_probable(mapping.to_template(labels.data, labels=True), expected)
+    assert_most_probable(transform.to_template(labels.data, labels=True), expected)
 
 
 def test_the_atlas_holds_the_most_voted_label(voted):
@@ -72,19 +72,19 @@ def test_the_atlas_holds_the_most_voted_label(voted):
 
 def test_labels_are_carried_by_their_interpolated_shares(voted):
     atlas, shares = voted
-    mappings = [draw_subject(atlas.shape, seed)[1] for seed in (3, 4)]
-    expected = np.array([interpolate(shares, mapping.inverse_warp()) for mapping in mappings])
+    transforms = [draw_subject(atlas.shape, seed)[1] for seed in (3, 4)]
+    expected = np.array([interpolate(shares, transform.inverse_warp()) for transform in transforms])
     expected[:, 0] += 1 - expected.sum(axis=1)
-    assert_most_probable(atlas.carry(mappings[0]), expected[0])
-    np.testing.assert_allclose(atlas.probabilities(mappings[0]), expected[0], atol=1e-3)
-    np.testing.assert_allclose(atlas.probabilities(iter(mappings)), expected.mean(axis=0), atol=1e-3)
+    assert_most_probable(atlas.carry(transforms[0]), expected[0])
+    np.testing.assert_allclose(atlas.probabilities(transforms[0]), expected[0], atol=1e-3)
+    np.testing.assert_allclose(atlas.probabilities(iter(transforms)), expected.mean(axis=0), atol=1e-3)
 
 
 @pytest.mark.parametrize("values", [[0, 2, 1000], [-5, 7, 2**40], [1, 255], [0, 65535]])
 def test_labels_come_back_exactly_through_the_identity(values):
     labels, _ = draw_subject((12, 14), 0, np.array(values))
     grid = Grid(labels.grid.shape, np.diag([0.5, -3, 1]))
-    identity = Mapping(grid, grid, np.eye(3), np.zeros((2, *grid.shape), np.float32))
+    identity = SubjectTransform(grid, grid, np.eye(3), np.zeros((2, *grid.shape), np.float32))
     atlas = LabelAtlas.vote(labels, identity)
     np.testing.assert_array_equal(atlas.carry(identity), labels.data)
     np.testing.assert_array_equal(identity.to_subject(labels.data, labels=True), labels.data)
@@ -109,10 +109,10 @@ def test_votes_that_cannot_be_summed_are_refused(voted):
 
 def test_a_used_atlas_survives_saving_and_pickling(voted):
     atlas, _ = voted
-    mapping = draw_subject(atlas.shape, 3)[1]
-    expected = atlas.probabilities(mapping)
+    transform = draw_subject(atlas.shape, 3)[1]
+    expected = atlas.probabilities(transform)
     for copy in LabelAtlas.from_arrays(atlas.to_arrays()), pickle.loads(pickle.dumps(atlas)):
-        np.testing.assert_array_equal(copy.probabilities(mapping), expected)
+        np.testing.assert_array_equal(copy.probabilities(transform), expected)
 
 
 @pytest.mark.parametrize("name", ["shape", "values", "codes", "counts"])
@@ -124,10 +124,10 @@ def test_damaged_arrays_are_refused(voted, name):
 
 @pytest.mark.parametrize("shape", [(80, 90), (16, 36, 18)])
 def test_one_and_two_threads_give_the_same_bits(shape):
-    labels, mapping = draw_subject(shape, 0)
+    labels, transform = draw_subject(shape, 0)
 
     def results(n_threads):
-        threaded = replace(mapping, n_threads=n_threads)
+        threaded = replace(transform, n_threads=n_threads)
         atlas = LabelAtlas.vote(labels, threaded)
         images = [threaded.to_template(labels.data, order=order) for order in (0, 1, 3)]
         fields = [threaded.warp(), threaded.inverse_warp(), threaded.jacobian()]

@@ -10,7 +10,7 @@ import SimpleITK as sitk
 from scipy import linalg, ndimage
 
 from amala.imaging.image import Grid
-from amala.imaging.mapping import Mapping
+from amala.imaging.transform import SubjectTransform
 from amala.io.export import write_image, write_labels, write_warp
 from amala.io.inputs.sources import read_image
 
@@ -42,7 +42,7 @@ def write_subject(path, shape, rng):
     sitk.WriteImage(image, path)
 
 
-def draw_mapping(subject, rng):
+def draw_transform(subject, rng):
     ndim = subject.grid.ndim
     template = Grid.of_array((36, 44))
     if subject.kind == "scan":
@@ -53,7 +53,7 @@ def draw_mapping(subject, rng):
     affine[:-1, :-1] = 1.1 * linalg.expm(rng.normal(0, 0.1, (ndim, ndim)))
     affine[:-1, -1] = centre(template) - affine[:-1, :-1] @ centre(subject.grid)
     bend = ndimage.gaussian_filter(rng.normal(size=(ndim, *template.shape)), (0, *[5] * ndim))
-    return Mapping(subject.grid, template, affine, (2 * bend / np.abs(bend).max()).astype(np.float32))
+    return SubjectTransform(subject.grid, template, affine, (2 * bend / np.abs(bend).max()).astype(np.float32))
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -63,22 +63,22 @@ def case(request, tmp_path_factory):
     path = folder / f"subject{suffix}"
     write_subject(path, shape, rng)
     subject = read_image(path)
-    mapping = draw_mapping(subject, rng)
-    own, template, kind = subject.grid, mapping.template_grid, subject.kind
-    warped = mapping.to_template(subject.data, fill=0)
+    transform = draw_transform(subject, rng)
+    own, template, kind = subject.grid, transform.template_grid, subject.kind
+    warped = transform.to_template(subject.data, fill=0)
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),
-        "back": write_image(folder / "back", mapping.to_subject(warped, fill=0), own, kind),
+        "back": write_image(folder / "back", transform.to_subject(warped, fill=0), own, kind),
         "labels": write_labels(folder / "labels", labels, template, kind),
-        "own_labels": write_labels(folder / "own", mapping.to_subject(labels, labels=True), own, kind),
-        "jacobian": write_image(folder / "jacobian", mapping.jacobian(), template, kind),
-        "warp": write_warp(folder / "warp", mapping.warp(), template),
-        "inverse_warp": write_warp(folder / "inverse_warp", mapping.inverse_warp(), own),
+        "own_labels": write_labels(folder / "own", transform.to_subject(labels, labels=True), own, kind),
+        "jacobian": write_image(folder / "jacobian", transform.jacobian(), template, kind),
+        "warp": write_warp(folder / "warp", transform.warp(), template),
+        "inverse_warp": write_warp(folder / "inverse_warp", transform.inverse_warp(), own),
     }
     images = {name: sitk.ReadImage(paths[0]) for name, paths in files.items()}
-    return SimpleNamespace(mapping=mapping, warp_path=files["warp"][0], **images)
+    return SimpleNamespace(transform=transform, warp_path=files["warp"][0], **images)
 
 
 def transform_of(field):
@@ -138,13 +138,13 @@ def test_a_warp_has_the_header_and_the_grid_that_itk_expects(case):
 
 
 def test_a_given_inverse_is_used_and_its_error_measured(case):
-    assert case.mapping.inverse_error() < 0.01
-    shift = np.zeros_like(case.mapping.displacement)
+    assert case.transform.inverse_error() < 0.01
+    shift = np.zeros_like(case.transform.displacement)
     shift[0] = 1
-    assert replace(case.mapping, displacement=shift, inverse_displacement=-0.75 * shift).inverse_error() == 0.25
+    assert replace(case.transform, displacement=shift, inverse_displacement=-0.75 * shift).inverse_error() == 0.25
 
 
 def test_folded_voxels_are_counted():
     grid, field = Grid.of_array((10, 4)), np.zeros((2, 10, 4), np.float32)
     field[0, 5:] = -3  # central differences see the jump from rows 4 and 5
-    assert Mapping(grid, grid, np.eye(3), field).folded_fraction() == pytest.approx(0.2)
+    assert SubjectTransform(grid, grid, np.eye(3), field).folded_fraction() == pytest.approx(0.2)

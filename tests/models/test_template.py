@@ -8,11 +8,11 @@ from simulated import phantom
 from amala.models.template import parameters as module
 from amala.models.template.appearance.temperature import residual_sums, temperature_from
 from amala.models.template.curvature import gauss_newton_metric
-from amala.models.template.inference import Matcher, folded_fractions, log_evidence, without_folds
+from amala.models.template.inference import ModeFinder, folded_fractions, log_evidence, without_folds
 from amala.models.template.parameters import Parameters, maximize
 from amala.models.template.posterior import posterior
 from amala.models.template.prior import draw_coordinates, local_variance
-from amala.models.template.resolution import MARGIN, level_of
+from amala.models.template.resolution import MARGIN, resolution_of
 from amala.models.template.settings import choose_settings
 from amala.models.template.statistics import image_sums, sufficient_statistics
 
@@ -22,15 +22,15 @@ SHAPES = pytest.mark.parametrize("shape", [(16, 18), (40, 36), (14, 16, 12)])
 
 def model(shape, kind="small", voxel=None, **options):
     voxel = np.array(voxel or [1.0, 1.5, 0.8][: len(shape)])
-    level = level_of(choose_settings(shape, voxel, 0.4, 0.4, deformation=kind, **options))
-    raster = phantom(level.photometry.raster_shape)[0].astype(np.float32)
-    return replace(Parameters.at_prior(level), raster=raster, noise_variance=0.01)
+    resolution = resolution_of(choose_settings(shape, voxel, 0.4, 0.4, deformation=kind, **options))
+    raster = phantom(resolution.photometry.raster_shape)[0].astype(np.float32)
+    return replace(Parameters.at_prior(resolution), raster=raster, noise_variance=0.01)
 
 
 def draw(parameters, n, seed=0):
     rng = np.random.default_rng(seed)
     z = draw_coordinates(parameters, n, rng)
-    clean = parameters.level.warp(parameters.pairs, z)
+    clean = parameters.resolution.warp(parameters.pairs, z)
     return z, clean + np.sqrt(parameters.noise_variance, dtype="f") * rng.standard_normal(clean.shape, "f")
 
 
@@ -50,23 +50,25 @@ def test_the_gradient_matches_differences(shape, kind):
 @SHAPES
 def test_the_likelihood_is_that_of_scipys_interpolation(shape, kind):
     parameters = model(shape, kind)
-    level, (z, images) = parameters.level, draw(parameters, 1)
-    points = np.indices(shape) + level.deformation_in_voxels.displacement(z)[0]
-    warped = ndimage.map_coordinates(parameters.raster, (points + MARGIN) * level.refinement, order=1, mode="nearest")
+    resolution, (z, images) = parameters.resolution, draw(parameters, 1)
+    points = np.indices(shape) + resolution.deformation_in_voxels.displacement(z)[0]
+    warped = ndimage.map_coordinates(
+        parameters.raster, (points + MARGIN) * resolution.refinement, order=1, mode="nearest"
+    )
     found = posterior(parameters, images).likelihood(z, False)[0]
     assert found == pytest.approx(-np.square(images[0] - warped).sum() / 0.02, rel=1e-4)
 
 
 def test_a_diffeomorphism_follows_the_flow_of_its_velocity_and_does_not_fold():
     parameters = model((60, 60), "diffeomorphic", voxel=[1.0, 1.0])
-    level, z = parameters.level, 2 * draw(parameters, 1)[0]
-    velocity, start = level.linear_deformation.displacement(z)[0], np.indices((60, 60), dtype=float)
+    resolution, z = parameters.resolution, 2 * draw(parameters, 1)[0]
+    velocity, start = resolution.linear_deformation.displacement(z)[0], np.indices((60, 60), dtype=float)
 
     def speed(_, points):
         return np.ravel([ndimage.map_coordinates(v, points.reshape(2, -1), order=1, mode="nearest") for v in velocity])
 
     flow = integrate.solve_ivp(speed, (0, 1), start.ravel(), rtol=1e-4).y[:, -1].reshape(start.shape) - start
-    ours = level.deformation_in_voxels.displacement(z)[0]
+    ours = resolution.deformation_in_voxels.displacement(z)[0]
     assert np.abs(ours - flow).mean() < 0.5 * np.abs(velocity - flow).mean()
 
     def least_determinant(field):
@@ -78,23 +80,23 @@ def test_a_diffeomorphism_follows_the_flow_of_its_velocity_and_does_not_fold():
 def test_an_extreme_flow_is_stopped_before_it_folds():
     parameters = model((40, 36), "diffeomorphic")
     z = draw(parameters, 2)[0] * [[1], [12]]
-    kept = without_folds(parameters.level, z)
-    assert folded_fractions(parameters.level, z)[1] > 0 == folded_fractions(parameters.level, kept).max()
+    kept = without_folds(parameters.resolution, z)
+    assert folded_fractions(parameters.resolution, z)[1] > 0 == folded_fractions(parameters.resolution, kept).max()
     np.testing.assert_array_equal(kept[0], z[0])
 
 
 def test_the_m_step_finds_what_a_numerical_maximiser_does():
     parameters = replace(model((4, 5), control_points=(1, 2)), temperature=3.0)
-    level, settings = parameters.level, parameters.level.settings
+    resolution, settings = parameters.resolution, parameters.resolution.settings
     z, images = draw(parameters, 6)
     images[0, 0] = np.nan
-    statistics = sufficient_statistics(level, images, image_sums(level, images), z)
+    statistics = sufficient_statistics(resolution, images, image_sums(resolution, images), z)
     for _ in range(30):
         parameters = maximize(statistics, parameters, n_solver_steps=30)
 
-    points = (np.indices((4, 5)) + level.deformation_in_voxels.displacement(z) + MARGIN) * level.refinement
-    rasters = level.photometry.raster(np.eye(parameters.alpha.size).reshape(-1, *parameters.alpha.shape))
-    seen, prior_sd = np.isfinite(images), np.sqrt(level.photometry.prior_variance(3.0).ravel(), dtype=float)
+    points = (np.indices((4, 5)) + resolution.deformation_in_voxels.displacement(z) + MARGIN) * resolution.refinement
+    rasters = resolution.photometry.raster(np.eye(parameters.alpha.size).reshape(-1, *parameters.alpha.shape))
+    seen, prior_sd = np.isfinite(images), np.sqrt(resolution.photometry.prior_variance(3.0).ravel(), dtype=float)
     design = np.transpose(
         [
             ndimage.map_coordinates(raster - 0.4, points.swapaxes(0, 1), order=1, mode="nearest")[seen]
@@ -117,31 +119,33 @@ def test_the_m_step_finds_what_a_numerical_maximiser_does():
 
     def geometric_loss(x):
         gamma = covariance_of(x)
-        prior = np.linalg.slogdet(gamma)[1] + np.linalg.inv(gamma).diagonal() @ level.prior_variance
+        prior = np.linalg.slogdet(gamma)[1] + np.linalg.inv(gamma).diagonal() @ resolution.prior_variance
         return settings.covariance_weight * prior / 2 - stats.multivariate_normal.logpdf(z, cov=gamma).sum()
 
-    best = optimize.minimize(geometric_loss, np.diag(np.sqrt(level.prior_variance)).ravel(), method="Powell", tol=1e-10)
+    best = optimize.minimize(
+        geometric_loss, np.diag(np.sqrt(resolution.prior_variance)).ravel(), method="Powell", tol=1e-10
+    )
     np.testing.assert_allclose(parameters.covariance.dense[0], covariance_of(best.x), atol=1e-4)
 
 
 def test_the_metric_is_the_gauss_newton_matrix():
     parameters = model((16, 18), control_points=3)
-    level, (z, images) = parameters.level, draw(parameters, 1)
-    steps = 1e-3 * np.eye(level.dim)
-    jacobian = (level.warp(parameters.pairs, z + steps) - level.warp(parameters.pairs, z - steps)) / 2e-3
-    jacobian = jacobian.reshape(level.dim, -1)
-    expected = jacobian @ jacobian.T / 0.01 + np.diag(1 / level.prior_variance)
+    resolution, (z, images) = parameters.resolution, draw(parameters, 1)
+    steps = 1e-3 * np.eye(resolution.dim)
+    jacobian = (resolution.warp(parameters.pairs, z + steps) - resolution.warp(parameters.pairs, z - steps)) / 2e-3
+    jacobian = jacobian.reshape(resolution.dim, -1)
+    expected = jacobian @ jacobian.T / 0.01 + np.diag(1 / resolution.prior_variance)
     root = gauss_newton_metric(parameters, images, z, per_image=True).root.dense[0]
-    np.testing.assert_allclose(root @ expected @ root.T, np.eye(level.dim), atol=0.03)
+    np.testing.assert_allclose(root @ expected @ root.T, np.eye(resolution.dim), atol=0.03)
 
 
 def test_the_evidence_matches_quadrature():
     parameters = model((16, 18), control_points=1)
     images = draw(parameters, 1)[1]
-    match = Matcher(parameters)(images)
+    match = ModeFinder(parameters)(images)
     axis = np.linspace(-0.4, 0.4, 61)
     z = match.z + np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
-    joint = stats.norm.logpdf(images - parameters.level.warp(parameters.pairs, z), scale=0.1).sum(axis=(1, 2))
+    joint = stats.norm.logpdf(images - parameters.resolution.warp(parameters.pairs, z), scale=0.1).sum(axis=(1, 2))
     joint += stats.multivariate_normal.logpdf(z, cov=parameters.covariance.dense[0])
     expected = np.logaddexp.reduce(joint) + 2 * np.log(axis[1] - axis[0])
     assert log_evidence(parameters, match)[0] == pytest.approx(expected, abs=0.15)
@@ -151,7 +155,7 @@ def test_the_evidence_matches_quadrature():
 def test_local_variance_is_that_of_random_fields(shape):
     parameters = model(shape)
     z = draw_coordinates(parameters, 600, np.random.default_rng(0))
-    sampled = np.square(parameters.level.linear_deformation.displacement(z)).sum(axis=1).mean(axis=0)
+    sampled = np.square(parameters.resolution.linear_deformation.displacement(z)).sum(axis=1).mean(axis=0)
     np.testing.assert_allclose(local_variance(parameters), sampled, rtol=0.25)
 
 
@@ -159,5 +163,5 @@ def test_white_noise_is_not_tempered_and_smooth_noise_is():
     parameters = model((40, 36))
     z, images = draw(parameters, 20)
     assert temperature_from(residual_sums(parameters, images, z)) < 1.05
-    smooth = images + ndimage.gaussian_filter(images - parameters.level.warp(parameters.pairs, z), (0, 2, 2)) * 20
+    smooth = images + ndimage.gaussian_filter(images - parameters.resolution.warp(parameters.pairs, z), (0, 2, 2)) * 20
     assert temperature_from(residual_sums(parameters, smooth, z)) > 2.5

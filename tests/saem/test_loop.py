@@ -50,7 +50,7 @@ def run(values, start, n_burn_in, truncation=None):
 
 def test_step_sizes_are_one_then_decay_and_tuning_fades():
     stages = [Schedule(6, 2, decay=0.75).stage(k) for k in range(1, 7)]
-    assert [stage.step_size for stage in stages] == [1, 1, 1, 2**-0.75, 3**-0.75, 4**-0.75]
+    assert [stage.gain for stage in stages] == [1, 1, 1, 2**-0.75, 3**-0.75, 4**-0.75]
     assert [stage.burn_in for stage in stages] == [True] * 2 + [False] * 4
     assert [stage.tuning for stage in stages] == [1, 1, 1 / 2, 1 / 3, 1 / 4, 1 / 5]
 

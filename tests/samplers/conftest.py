@@ -3,7 +3,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from amala.samplers.blocks import BlockMatrix
+from amala.samplers.dense_diagonal import DenseDiagonal
 
 
 @pytest.fixture(scope="session")
@@ -19,7 +19,7 @@ def random_blocks():
         full[:, :n_dense, :n_dense] = dense
         rest = np.arange(n_dense, dim)
         full[:, rest, rest] = diagonal
-        return BlockMatrix(dense, diagonal), full
+        return DenseDiagonal(dense, diagonal), full
 
     return make
 

@@ -18,11 +18,11 @@ from amala._core import langevin
 from amala.models.template.curvature import gauss_newton_metric
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import posterior
-from amala.models.template.resolution import level_of
+from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import choose_settings
 from amala.samplers.ascent import ascend
-from amala.samplers.blocks import BlockMatrix
 from amala.samplers.chains import Chains
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 from amala.samplers.target import LatentGaussian
 
@@ -91,11 +91,11 @@ def curved_model(seed, n=3000):
             errors = residuals(z) + shift
             return -0.5 * np.square(errors).sum(axis=1), errors * (1 + np.cos(z) / 2) / sd
 
-        return LatentGaussian(likelihood, BlockMatrix(inverse[None, :2, :2], inverse[None, 2, 2:]), mean)
+        return LatentGaussian(likelihood, DenseDiagonal(inverse[None, :2, :2], inverse[None, 2, 2:]), mean)
 
     each = inverse + np.eye(3) * ((1 + np.cos(y) / 2) ** 2 / sd**2)[:, None]
     precisions = {"each": each, "shared": each.mean(axis=0, keepdims=True)}
-    metrics = {name: Metric.from_precision(BlockMatrix.from_dense(m)) for name, m in precisions.items()}
+    metrics = {name: Metric.from_precision(DenseDiagonal.from_dense(m)) for name, m in precisions.items()}
     return Joint(z, target(0), target(1), covariance, residuals, metrics, (mean + y) / 2, seed)
 
 
@@ -103,21 +103,21 @@ def template_model(seed, n=3000):
     """8 x 8 images of a blob, deformed through 2 x 2 control points."""
     rng = np.random.default_rng(seed)
     settings = choose_settings((8, 8), np.ones(2), 0.3, 0.3, control_points=2, deformation_sd=0.7, temperature=1)
-    level, sd = level_of(settings), 0.15
-    parameters = Parameters.at_prior(level)
+    resolution, sd = resolution_of(settings), 0.15
+    parameters = Parameters.at_prior(resolution)
     rows, columns = np.meshgrid(*(np.linspace(-1, 1, size) for size in parameters.raster.shape), indexing="ij")
     raster = np.exp(-8 * (rows**2 + 2 * columns**2 + rows * columns)).astype(parameters.raster.dtype)
-    scales = np.sqrt(level.prior_variance)
-    covariance = np.outer(scales, scales) * (0.7 * np.eye(level.dim) + 0.3)
+    scales = np.sqrt(resolution.prior_variance)
+    covariance = np.outer(scales, scales) * (0.7 * np.eye(resolution.dim) + 0.3)
     parameters = replace(
-        parameters, raster=raster, noise_variance=sd**2, covariance=BlockMatrix.from_dense(covariance[None])
+        parameters, raster=raster, noise_variance=sd**2, covariance=DenseDiagonal.from_dense(covariance[None])
     )
-    z = rng.multivariate_normal(np.zeros(level.dim), covariance, n)
-    images = (level.warp(parameters.pairs, z) + sd * rng.normal(size=(n, 8, 8))).astype(np.float32)
+    z = rng.multivariate_normal(np.zeros(resolution.dim), covariance, n)
+    images = (resolution.warp(parameters.pairs, z) + sd * rng.normal(size=(n, 8, 8))).astype(np.float32)
     target = posterior(parameters, images)
 
     def residuals(z):
-        return (images - level.warp(parameters.pairs, z)).reshape(n, -1).astype(float) / sd
+        return (images - resolution.warp(parameters.pairs, z)).reshape(n, -1).astype(float) / sd
 
     # A metric may depend on the image, but not on the chain: these come from modes found from z = 0.
     shared = gauss_newton_metric(parameters, images, np.zeros_like(z), per_image=False)

@@ -14,9 +14,9 @@ from amala._errors import InputError, describe
 from amala.execution.dask import work
 from amala.execution.dask.connection import check_workers, require_scheduler, worker_slots
 from amala.execution.dask.spreading import WORKERS_KEEP_DYING
-from amala.execution.disk import Spool
+from amala.execution.disk import DiskList
 from amala.execution.population import FAN_IN, Task
-from amala.execution.throttle import Pace
+from amala.execution.throttle import Throttle
 from amala.pipeline.blocks import BlockRecipe
 from amala.pipeline.footprint import state_bytes
 
@@ -37,14 +37,14 @@ class ClusterPopulation:
         self._recipes, self._client, self._n_jobs = recipes, client, n_jobs
         self._blocks: list[Future | None] = [None] * len(recipes)
         self._states: list[Future | None] = [None] * len(recipes)
-        self._copy, self._journal = Spool(), Spool()
+        self._copy, self._journal = DiskList(), DiskList()
         self._is_whole = False
-        self._pace = Pace(state_bytes(recipes[-1].indices.stop, int(np.prod(recipes[0].frame.grid.shape))))
+        self._throttle = Throttle(state_bytes(recipes[-1].indices.stop, int(np.prod(recipes[0].frame.grid.shape))))
 
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
-        if self._journal and self._pace.is_due():
-            with self._pace.copying():
-                self._start_journal(Spool.of(self._fetch_states()))
+        if self._journal and self._throttle.is_due():
+            with self._throttle.copying():
+                self._start_journal(DiskList.of(self._fetch_states()))
         self._states, total = self._persist(partial(self._run_pass, task, combine))
         self._journal.append(work.pack(task))
         return total
@@ -56,7 +56,7 @@ class ClusterPopulation:
         return map(_arrays_unless_lost, list(self._states))
 
     def restore(self, states: Iterable[Any]) -> None:
-        self._start_journal(Spool.of(states))
+        self._start_journal(DiskList.of(states))
         self._states, self._is_whole = [None] * len(self._states), False
 
     def close(self) -> None:
@@ -64,10 +64,10 @@ class ClusterPopulation:
         self._copy.close()
         self._journal.close()
 
-    def _start_journal(self, copy: Spool) -> None:
+    def _start_journal(self, copy: DiskList) -> None:
         self._copy.close()
         self._journal.close()
-        self._copy, self._journal = copy, Spool()
+        self._copy, self._journal = copy, DiskList()
 
     def _fetch_states(self) -> Iterator[Any]:
         def fetch(index: int) -> Any:

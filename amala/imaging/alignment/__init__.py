@@ -1,3 +1,5 @@
 """Affine alignment of a population, and the common frame that it gives."""
 
-from amala.imaging.alignment.affine import Aligner, Level  # noqa: F401  (old pickles name them here)
+from amala._pickles import old_names
+
+__getattr__ = old_names(__name__)

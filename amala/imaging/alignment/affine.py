@@ -19,7 +19,7 @@ from amala._core.poses import Target
 from amala._core.resample import resample
 from amala.imaging.alignment.extent import Extent, Matrix, move
 from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import Levels
+from amala.imaging.intensity import GreyScale
 from amala.imaging.smoothing import blur, resizing, shrunk
 
 SURROUND = 2.5  # width of the neighbourhood that contrast is measured against, in samples
@@ -33,10 +33,10 @@ TIE = 0.01  # a start must score better by this much, lest rounding choose betwe
 LOST = 0.4  # below this share of the typical similarity, an image does not show what the others do
 
 
-class Subject:
+class Pyramid:
     """An image prepared for alignment at the given resolutions (coarsest first)."""
 
-    def __init__(self, image: Image, levels: Levels, extent: Extent, resolutions: list[float]) -> None:
+    def __init__(self, image: Image, grey_scale: GreyScale, extent: Extent, resolutions: list[float]) -> None:
         self.anchors = extent.anchors
         image = extent.crop(image)
         world_to_grid, shape = image.grid.world_to_grid, image.grid.shape
@@ -45,13 +45,13 @@ class Subject:
         def in_voxels(length: float, data: np.ndarray) -> list[float]:
             return [length * size / whole for size, whole in zip(data.shape, lengths, strict=True)]
 
-        self.grey = shrunk(levels.tame(image.data), in_voxels(resolutions[-1], image.data))
-        pyramid = [*(shrunk(self.grey, in_voxels(step, self.grey)) for step in resolutions[:-1]), self.grey]
+        self.grey = shrunk(grey_scale.tame(image.data), in_voxels(resolutions[-1], image.data))
+        copies = [*(shrunk(self.grey, in_voxels(step, self.grey)) for step in resolutions[:-1]), self.grey]
         self.contrast = [
             _local_contrast(data, in_voxels(SURROUND * step, data))
-            for data, step in zip(pyramid, resolutions, strict=True)
+            for data, step in zip(copies, resolutions, strict=True)
         ]
-        self.world_to_grid = [resizing(shape, data.shape) @ world_to_grid for data in pyramid]
+        self.world_to_grid = [resizing(shape, data.shape) @ world_to_grid for data in copies]
 
     def contrast_on(self, depth: int, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
         matrix = self.world_to_grid[depth] @ pose @ grid.grid_to_world
@@ -60,13 +60,13 @@ class Subject:
     def grey_on(self, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
         return resample(self.grey, self.world_to_grid[-1] @ pose @ grid.grid_to_world, grid.shape)
 
-    def fit(self, depth: int, level: "Level", pose: Matrix, start: Matrix, max_steps: int) -> "Fit":
+    def fit(self, depth: int, level: "MeanLevel", pose: Matrix, start: Matrix, max_steps: int) -> "PoseFit":
         """Improve a pose at one resolution, under a prior that is centred on `start`."""
         image, world_to_grid = self.contrast[depth], self.world_to_grid[depth]
-        return Fit(start, *level.target.fit(image, world_to_grid, pose, start, max_steps))
+        return PoseFit(start, *level.target.fit(image, world_to_grid, pose, start, max_steps))
 
 
-class Fit(NamedTuple):
+class PoseFit(NamedTuple):
     start: Matrix
     pose: Matrix
     similarity: float
@@ -109,7 +109,7 @@ def correlation(first: np.ndarray, second: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Level:
+class MeanLevel:
     """The population's mean contrast at one resolution, on a grid in unit coordinates."""
 
     grid: Grid
@@ -147,7 +147,7 @@ def centred_pose(basis: Matrix, centre: np.ndarray) -> Matrix:
     return pose
 
 
-def best_start(subject: Subject, level: Level, basis: Matrix, centres: Matrix) -> Fit:
+def best_start(pyramid: Pyramid, level: MeanLevel, basis: Matrix, centres: Matrix) -> PoseFit:
     """Fit the coarsest level from each of some world points, skipping those near an earlier one."""
     near = level.grid.grid_to_world.diagonal()[:-1].max() * math.hypot(*basis[:, 0])
     distinct: list[list[float]] = []
@@ -155,7 +155,7 @@ def best_start(subject: Subject, level: Level, basis: Matrix, centres: Matrix) -
         if all(math.dist(centre, other) > near for other in distinct):
             distinct.append(centre)
     starts = (centred_pose(basis, np.array(centre)) for centre in distinct)
-    best, *others = (subject.fit(0, level, start, start, MAX_STEPS) for start in starts)
+    best, *others = (pyramid.fit(0, level, start, start, MAX_STEPS) for start in starts)
     for fit in others:
         if fit.score > best.score + TIE:
             best = fit
@@ -169,26 +169,26 @@ class Aligner:
     basis: Matrix  # from unit coordinates to the world's directions and units
     anchor_offsets: Matrix  # from each of an image's anchors to the population's centre, typically
     resolutions: list[float]
-    levels: list[Level]
+    levels: list[MeanLevel]
     grey: NDArray[np.float32]  # the mean in working levels on the finest grid, NaN where few images reach
     typical_similarity: float
 
-    def find_pose(self, subject: Subject) -> tuple[Matrix, float]:
+    def find_pose(self, pyramid: Pyramid) -> tuple[Matrix, float]:
         """The pose and the similarity it gives. An image that matches nothing is only centred."""
-        centres = subject.anchors + self.anchor_offsets
-        fit = self._descend(subject, centres)
+        centres = pyramid.anchors + self.anchor_offsets
+        fit = self._descend(pyramid, centres)
         if fit.similarity < DOUBTFUL * self.typical_similarity:
             signs = np.array(list(product((-1, 0, 1), repeat=len(self.basis))))
             shifts = SEARCH_SHIFT * signs @ (self.basis * self.levels[0].grid.spacing).T
-            retry = self._descend(subject, centres[0] + shifts)
+            retry = self._descend(pyramid, centres[0] + shifts)
             fit = retry if retry.score > fit.score + TIE else fit
         is_lost = fit.similarity < LOST * self.typical_similarity
         return (centred_pose(self.basis, centres[0]) if is_lost else fit.pose), fit.similarity
 
-    def _descend(self, subject: Subject, centres: Matrix) -> Fit:
-        fit = best_start(subject, self.levels[0], self.basis, centres)
+    def _descend(self, pyramid: Pyramid, centres: Matrix) -> PoseFit:
+        fit = best_start(pyramid, self.levels[0], self.basis, centres)
         for depth, level in enumerate(self.levels[1:], start=1):
-            fit = subject.fit(depth, level, fit.pose, fit.start, MAX_STEPS // 2)
+            fit = pyramid.fit(depth, level, fit.pose, fit.start, MAX_STEPS // 2)
         return fit
 
     def to_arrays(self) -> dict[str, np.ndarray]:
@@ -210,6 +210,6 @@ class Aligner:
         resolutions, levels = arrays["resolutions"].tolist(), []
         for depth in range(len(resolutions)):
             mean, weight = arrays[f"level{depth}"]
-            levels.append(Level(Grid(mean.shape, arrays[f"level{depth}_grid"]), mean, weight, arrays["generators"]))
+            levels.append(MeanLevel(Grid(mean.shape, arrays[f"level{depth}_grid"]), mean, weight, arrays["generators"]))
         similarity = float(arrays["typical_similarity"])
         return cls(arrays["basis"], arrays["anchor_offsets"], resolutions, levels, arrays["grey"], similarity)

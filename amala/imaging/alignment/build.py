@@ -11,12 +11,12 @@ from amala._core.threads import map_threads
 from amala._errors import InputError
 from amala.imaging import intensity
 from amala.imaging.alignment import lattice
-from amala.imaging.alignment.affine import Aligner, Subject, centred_pose
+from amala.imaging.alignment.affine import Aligner, Pyramid, centred_pose
 from amala.imaging.alignment.extent import Extent, Matrix, translation
-from amala.imaging.alignment.frame import Frame, Match, Placement, Scaling, check_dimension, previewed
-from amala.imaging.alignment.groupwise import Population, Spread, drift, is_typical, mean_image
+from amala.imaging.alignment.frame import Alignment, Frame, Placement, Scaling, check_dimension, previewed
+from amala.imaging.alignment.groupwise import GroupwiseAligner, Spread, drift, is_typical, mean_image
 from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import Levels
+from amala.imaging.intensity import GreyScale
 
 ALIGNMENTS = ("auto", "none", "translation", "rigid", "affine")
 # "auto" moves images by whole voxels, sparing them interpolation, if the linear parts that it finds would
@@ -30,14 +30,14 @@ PREVIEW_VOXELS = 4096  # in the mean that unaligned images are compared with
 
 
 class _Geometry(NamedTuple):
-    """The fields of a frame that do not concern grey levels, and the pilot's matches."""
+    """The fields of a frame that do not concern grey levels, and the pilot's alignments."""
 
     grid: Grid
     aligner: Aligner | None
     unit_to_template: Matrix
     preview: NDArray[np.float32]
     rounded_motion: float
-    matches: list[Match]
+    alignments: list[Alignment]
 
 
 def build_frame(
@@ -55,31 +55,31 @@ def build_frame(
     for image in images if reference is None else [*images, reference]:
         check_dimension(image, first.grid.ndim)
     ranges = [intensity.grey_range(image) for image in images]
-    levels = [intensity.measure_levels(image) for image in images]
+    grey_scales = [intensity.measure_grey_scale(image) for image in images]
     share_grid = all(first.grid.matches(image.grid) for image in images)
     stackable = ("array", "picture") if first.data.size <= ICON_PIXELS else ("array",)
     is_stack = share_grid and all(image.kind in stackable for image in images)
     given = reference.grid if reference is not None else first.grid if share_grid else None
     if align == "none" or (align == "auto" and is_stack and reference is None):
-        geometry = _unaligned(images, levels, given, steps)
+        geometry = _unaligned(images, grey_scales, given, steps)
     else:
         is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
         spread = partial(map_threads, n_threads=n_threads if is_large else 1)
-        geometry = _aligned(images, levels, given, steps, align, reference, spread)
+        geometry = _aligned(images, grey_scales, given, steps, align, reference, spread)
 
-    matched = [match.levels for match in geometry.matches]
+    matched = [alignment.grey_scale for alignment in geometry.alignments]
     scaling: Scaling = "own" if normalize else "shared"
     if normalize == "auto" and is_stack:
         differ = intensity.ranges_differ(ranges) or any(map(intensity.is_standardized, images))
         scaling = "own" if differ else "shared"
-    elif normalize == "auto" and (intensity.levels_agree(levels) or intensity.levels_agree(matched)):
+    elif normalize == "auto" and (intensity.grey_scales_agree(grey_scales) or intensity.grey_scales_agree(matched)):
         scaling = "shared unless stray"
-    offset, scale, _ = intensity.median_levels(matched)
-    grid, aligner, unit_to_template, preview, rounded_motion, matches = geometry
+    offset, scale, _ = intensity.median_grey_scale(matched)
+    grid, aligner, unit_to_template, preview, rounded_motion, alignments = geometry
     frame = Frame(grid, first.kind, offset, scale, scaling, aligner, unit_to_template, preview, rounded_motion)
     if aligner is None:
         return frame, [frame.locate(image) for image in images]
-    return frame, [frame.settle(image.grid, match) for image, match in zip(images, matches, strict=True)]
+    return frame, [frame.settle(image.grid, alignment) for image, alignment in zip(images, alignments, strict=True)]
 
 
 def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None, ndim: int) -> Matrix | None:
@@ -98,21 +98,21 @@ def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None,
     return steps
 
 
-def _unaligned(images: list[Image], levels: list[Levels], grid: Grid | None, steps: Matrix | None) -> _Geometry:
+def _unaligned(images: list[Image], grey_scales: list[GreyScale], grid: Grid | None, steps: Matrix | None) -> _Geometry:
     if grid is None:
         identities = [np.eye(image.grid.ndim + 1) for image in images]
-        grid = lattice.covering_grid(list(map(Extent.of, images, levels)), identities)
+        grid = lattice.covering_grid(list(map(Extent.of, images, grey_scales)), identities)
     factor = max(np.prod(grid.shape, dtype=float) / PREVIEW_VOXELS, 1) ** (1 / grid.ndim)
     coarse = lattice.with_spacing(grid, grid.spacing * np.minimum(factor, grid.shape))
-    stack = np.array([previewed(*pair, coarse) for pair in zip(images, levels, strict=True)])
+    stack = np.array([previewed(*pair, coarse) for pair in zip(images, grey_scales, strict=True)])
     preview = mean_image(stack)
-    matches = [Match.in_place(*pair, preview) for pair in zip(stack, levels, strict=True)]
-    return _Geometry(lattice.with_spacing(grid, steps), None, coarse.grid_to_world, preview, 0.0, matches)
+    alignments = [Alignment.in_place(*pair, preview) for pair in zip(stack, grey_scales, strict=True)]
+    return _Geometry(lattice.with_spacing(grid, steps), None, coarse.grid_to_world, preview, 0.0, alignments)
 
 
 def _aligned(
     images: list[Image],
-    levels: list[Levels],
+    grey_scales: list[GreyScale],
     grid: Grid | None,
     steps: Matrix | None,
     align: str,
@@ -120,12 +120,12 @@ def _aligned(
     spread: Spread,
 ) -> _Geometry:
     rows = range(len(images))
-    extents = spread(lambda row: Extent.of(images[row], levels[row]), rows)
-    population = Population(images, levels, extents, "affine" if align == "auto" else align, spread)
-    aligner = population.align()
-    matches = spread(lambda row: Match.by_aligning(population.subjects[row], levels[row], aligner), rows)
-    typical = np.flatnonzero(is_typical(np.array([match.similarity for match in matches])))
-    to_unit = np.array([matches[row].transform for row in typical])
+    extents = spread(lambda row: Extent.of(images[row], grey_scales[row]), rows)
+    groupwise = GroupwiseAligner(images, grey_scales, extents, "affine" if align == "auto" else align, spread)
+    aligner = groupwise.align()
+    alignments = spread(lambda row: Alignment.by_aligning(groupwise.pyramids[row], grey_scales[row], aligner), rows)
+    typical = np.flatnonzero(is_typical(np.array([alignment.similarity for alignment in alignments])))
+    to_unit = np.array([alignments[row].transform for row in typical])
     if reference is None:
         poses = np.linalg.inv(to_unit)
         centred = centred_pose(aligner.basis, poses[:, :-1, -1].mean(axis=0))
@@ -139,16 +139,16 @@ def _aligned(
     rounded_motion = _rounded_motion(align, grid, grids, transforms)
     if rounded_motion > 0 and reference is None:
         unit_to_template = _onto_voxels(grid, grids, transforms) @ unit_to_template
-    matches = [match.moved(unit_to_template) for match in matches]
-    return _Geometry(grid, aligner, unit_to_template, np.empty(0, dtype=np.float32), rounded_motion, matches)
+    alignments = [alignment.moved(unit_to_template) for alignment in alignments]
+    return _Geometry(grid, aligner, unit_to_template, np.empty(0, dtype=np.float32), rounded_motion, alignments)
 
 
 def _pose_of_reference(reference: Image, aligner: Aligner) -> Matrix:
     """A reference that shows nothing is only a grid, and the population goes to its centre."""
     if not np.fmin.reduce(reference.data, axis=None) < np.fmax.reduce(reference.data, axis=None):
         return centred_pose(aligner.basis, lattice.centre_of(reference.grid))
-    levels = intensity.measure_levels(reference)
-    return aligner.find_pose(Subject(reference, levels, Extent.of(reference, levels), aligner.resolutions))[0]
+    grey_scale = intensity.measure_grey_scale(reference)
+    return aligner.find_pose(Pyramid(reference, grey_scale, Extent.of(reference, grey_scale), aligner.resolutions))[0]
 
 
 def _rounded_motion(align: str, grid: Grid, grids: list[Grid], transforms: list[Matrix]) -> float:

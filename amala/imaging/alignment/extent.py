@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import Levels
+from amala.imaging.intensity import GreyScale
 from amala.imaging.smoothing import shrunk
 
 SURVEY_SAMPLES = {2: 48, 3: 32}  # across an image, by dimension
@@ -42,12 +42,12 @@ class Extent:
     is_cut: NDArray[np.bool_] | None = None  # (n,) which of them lie on the image's border
 
     @classmethod
-    def of(cls, image: Image, levels: Levels) -> "Extent":
+    def of(cls, image: Image, grey_scale: GreyScale) -> "Extent":
         grid = image.grid
         spacing = grid.spacing.tolist()
         lengths = [size * step for size, step in zip(grid.shape, spacing, strict=True) if size > 4] or spacing
         resolution = math.prod(lengths) ** (1 / len(lengths)) / SURVEY_SAMPLES[grid.ndim]
-        coarse = shrunk(levels.tame(image.data), [max(resolution / step, 1.5) for step in spacing])
+        coarse = shrunk(grey_scale.tame(image.data), [max(resolution / step, 1.5) for step in spacing])
         step = np.divide(grid.shape, coarse.shape)
         seen = np.isfinite(coarse)
         border = np.ones(coarse.shape, dtype=bool)

@@ -11,10 +11,10 @@ from amala._core.resample import resample
 from amala._errors import InputError
 from amala.imaging import intensity
 from amala.imaging.alignment import lattice
-from amala.imaging.alignment.affine import Aligner, Subject, correlation
+from amala.imaging.alignment.affine import Aligner, Pyramid, correlation
 from amala.imaging.alignment.extent import Extent, Matrix
 from amala.imaging.image import Grid, Image, Kind
-from amala.imaging.intensity import Levels
+from amala.imaging.intensity import GreyScale
 from amala.imaging.smoothing import resizing, shrunk
 
 STRAY_LEVELS = 0.4  # a file whose levels are this far from a shared scale, as a share of it, is not on it
@@ -33,25 +33,25 @@ class Placement:
     similarity: float  # correlation with the population's mean; comparable between images of one frame
 
 
-class Match(NamedTuple):
+class Alignment(NamedTuple):
     """An image compared with the population's mean, before it is rounded to the frame's grid and scale."""
 
     transform: Matrix  # from the image's world
-    levels: Levels
+    grey_scale: GreyScale
     similarity: float
 
     @classmethod
-    def by_aligning(cls, subject: Subject, levels: Levels, aligner: Aligner) -> "Match":
-        pose, similarity = aligner.find_pose(subject)
-        aligned = subject.grey_on(aligner.levels[-1].grid, pose)
-        return cls(np.linalg.inv(pose), intensity.match_levels(levels, aligned, aligner.grey), similarity)
+    def by_aligning(cls, pyramid: Pyramid, grey_scale: GreyScale, aligner: Aligner) -> "Alignment":
+        pose, similarity = aligner.find_pose(pyramid)
+        aligned = pyramid.grey_on(aligner.levels[-1].grid, pose)
+        return cls(np.linalg.inv(pose), intensity.match_grey_scale(grey_scale, aligned, aligner.grey), similarity)
 
     @classmethod
-    def in_place(cls, sampled: np.ndarray, levels: Levels, preview: np.ndarray) -> "Match":
-        levels = intensity.match_levels(levels, sampled, preview)
-        return cls(np.eye(preview.ndim + 1), levels, correlation(sampled, preview))
+    def in_place(cls, sampled: np.ndarray, grey_scale: GreyScale, preview: np.ndarray) -> "Alignment":
+        grey_scale = intensity.match_grey_scale(grey_scale, sampled, preview)
+        return cls(np.eye(preview.ndim + 1), grey_scale, correlation(sampled, preview))
 
-    def moved(self, matrix: Matrix) -> "Match":
+    def moved(self, matrix: Matrix) -> "Alignment":
         return self._replace(transform=matrix @ self.transform)
 
 
@@ -78,36 +78,38 @@ class Frame:
         """Find the place and grey scale of any image. The work is on coarse copies, and takes one thread."""
         check_dimension(image, self.grid.ndim)
         if self.aligner is not None:
-            levels = intensity.measure_levels(image)
-            subject = Subject(image, levels, Extent.of(image, levels), self.aligner.resolutions)
-            match = Match.by_aligning(subject, levels, self.aligner).moved(self.unit_to_template)
-            return self.settle(image.grid, match)
+            grey_scale = intensity.measure_grey_scale(image)
+            pyramid = Pyramid(image, grey_scale, Extent.of(image, grey_scale), self.aligner.resolutions)
+            alignment = Alignment.by_aligning(pyramid, grey_scale, self.aligner).moved(self.unit_to_template)
+            return self.settle(image.grid, alignment)
         coarse = Grid(self.preview.shape, self.unit_to_template)
         if self.scaling == "shared":
-            levels = Levels(self.intensity_offset, self.intensity_scale)
-            similarity = correlation(previewed(image, levels, coarse), self.preview)
-            return Placement(np.eye(image.grid.ndim + 1), levels.offset, levels.scale, similarity)
-        levels = intensity.measure_levels(image)
-        return self.settle(image.grid, Match.in_place(previewed(image, levels, coarse), levels, self.preview))
+            grey_scale = GreyScale(self.intensity_offset, self.intensity_scale)
+            similarity = correlation(previewed(image, grey_scale, coarse), self.preview)
+            return Placement(np.eye(image.grid.ndim + 1), grey_scale.offset, grey_scale.scale, similarity)
+        grey_scale = intensity.measure_grey_scale(image)
+        return self.settle(
+            image.grid, Alignment.in_place(previewed(image, grey_scale, coarse), grey_scale, self.preview)
+        )
 
     def place(self, image: Image, placement: Placement, n_threads: int = 1) -> NDArray[np.float32]:
         """The image on the template's grid, in working grey levels, NaN where it is unobserved."""
-        data = Levels(placement.offset, placement.scale).normalize(image.data)
+        data = GreyScale(placement.offset, placement.scale).normalize(image.data)
         to_template = placement.subject_to_template @ image.grid.grid_to_world
         return _on_grid(data, to_template, self.grid, order=3, n_threads=n_threads)
 
-    def settle(self, grid: Grid, match: Match) -> Placement:
+    def settle(self, grid: Grid, alignment: Alignment) -> Placement:
         """Spare an image on `grid` interpolation and rescaling where the frame allows it."""
-        transform, levels = match.transform, match.levels
-        shared = Levels(self.intensity_offset, self.intensity_scale)
-        is_stray = levels.distance(shared) > STRAY_LEVELS * shared.scale + 4 * levels.error
+        transform, grey_scale = alignment.transform, alignment.grey_scale
+        shared = GreyScale(self.intensity_offset, self.intensity_scale)
+        is_stray = grey_scale.distance(shared) > STRAY_LEVELS * shared.scale + 4 * grey_scale.error
         if self.scaling == "shared" or (self.scaling != "own" and not is_stray):
-            levels = shared
+            grey_scale = shared
         if self.rounded_motion > 0 and lattice.linear_motion(transform, self.grid) < self.rounded_motion:
             indices = self.grid.world_to_grid @ lattice.shift_only(transform, self.grid) @ grid.grid_to_world
             if lattice.is_parallel(indices, grid.shape):
                 transform = self.grid.grid_to_world @ np.rint(indices) @ grid.world_to_grid
-        return Placement(transform, levels.offset, levels.scale, match.similarity)
+        return Placement(transform, grey_scale.offset, grey_scale.scale, alignment.similarity)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         aligner = {} if self.aligner is None else self.aligner.to_arrays()
@@ -144,9 +146,9 @@ def check_dimension(image: Image, ndim: int) -> None:
         raise InputError(f"{image.name}: the image is {image.grid.ndim}D, but the template is {ndim}D")
 
 
-def previewed(image: Image, levels: Levels, grid: Grid) -> NDArray[np.float32]:
+def previewed(image: Image, grey_scale: GreyScale, grid: Grid) -> NDArray[np.float32]:
     """An image where its own header puts it, on a coarse grid and in working levels."""
-    return _on_grid(levels.tame(image.data), image.grid.grid_to_world, grid, order=1, n_threads=1)
+    return _on_grid(grey_scale.tame(image.data), image.grid.grid_to_world, grid, order=1, n_threads=1)
 
 
 def _on_grid(data: np.ndarray, to_world: Matrix, grid: Grid, *, order: int, n_threads: int) -> np.ndarray:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from amala.imaging.alignment.affine import Aligner, Level, Subject, best_start, centred_pose, motions
+from amala.imaging.alignment.affine import Aligner, MeanLevel, Pyramid, best_start, centred_pose, motions
 from amala.imaging.alignment.extent import COVERAGE, Extent, Matrix, common_box
 from amala.imaging.alignment.lattice import centred_lattice, typical_axes
 from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import Levels
+from amala.imaging.intensity import GreyScale
 
 FINEST_SAMPLES, COARSEST_SAMPLES = 40, 8  # across the content, at most and at least
 THIN = 5  # an axis with fewer voxels says nothing about motion along it
@@ -41,12 +41,12 @@ def mean_image(stack: np.ndarray) -> NDArray[np.float32]:
     return np.where(coverage >= COVERAGE, mean, np.float32(np.nan))
 
 
-def _summarize(stack: np.ndarray, grid: Grid, generators: Matrix) -> Level:
+def _summarize(stack: np.ndarray, grid: Grid, generators: Matrix) -> MeanLevel:
     mean, coverage = average(stack)
     variance = average(np.square(stack - mean))[0]
     typical = float((variance * coverage).sum()) / max(float(coverage.sum()), 1e-9) + 1e-4
     weight = coverage * (coverage >= COVERAGE) * 2 * typical / (variance + typical)
-    return Level(grid, mean, weight.astype(np.float32), generators)
+    return MeanLevel(grid, mean, weight.astype(np.float32), generators)
 
 
 def _resolutions(size: Matrix, spacing: Matrix) -> list[float]:
@@ -69,11 +69,11 @@ def drift(basis: Matrix, poses: Matrix) -> Matrix:
     return centred_pose(mean_left @ mean_right @ stretch, np.zeros(len(basis)))
 
 
-class Population:
+class GroupwiseAligner:
     """The pilot images while their poses are being found."""
 
     def __init__(
-        self, images: list[Image], levels: list[Levels], extents: list[Extent], align: str, spread: Spread
+        self, images: list[Image], grey_scales: list[GreyScale], extents: list[Extent], align: str, spread: Spread
     ) -> None:
         directions, spacing = typical_axes([image.grid for image in images])
         edges = [own.grid.grid_to_world[:-1, :-1] * (own.box[1] - own.box[0]) for own in extents]
@@ -85,11 +85,11 @@ class Population:
         self.basis, self.half_size = directions * radius, size / 2 / radius
         self.steps = [np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions]
         self.generators = motions(align, is_free)
-        self.subjects = spread(
-            lambda row: Subject(images[row], levels[row], extents[row], self.resolutions), range(len(images))
+        self.pyramids = spread(
+            lambda row: Pyramid(images[row], grey_scales[row], extents[row], self.resolutions), range(len(images))
         )
         rows = np.linspace(0, len(images) - 1, min(len(images), MOST_IN_MEAN)).round().astype(int)
-        self.members, self.extents = [self.subjects[row] for row in rows], [extents[row] for row in rows]
+        self.members, self.extents = [self.pyramids[row] for row in rows], [extents[row] for row in rows]
         self.anchors = np.array([member.anchors for member in self.members])
 
     def align(self) -> Aligner:
@@ -102,7 +102,7 @@ class Population:
                 level = self._level(depth, box, poses, typical)
                 if depth == 0 and turn == rounds // 2:  # the mean can now tell each image's best anchor
                     pairs = zip(self.members, self.anchors + self._offsets(poses, typical), strict=True)
-                    fits = [best_start(subject, level, self.basis, centres) for subject, centres in pairs]
+                    fits = [best_start(pyramid, level, self.basis, centres) for pyramid, centres in pairs]
                     starts = np.array([fit.start for fit in fits])
                 else:
                     states = zip(self.members, poses, starts, strict=True)
@@ -134,7 +134,7 @@ class Population:
         corner = np.full(len(self.basis), 1.25)
         grid = centred_lattice(np.array([-corner, corner]), self.steps[0], np.eye(len(corner) + 1))
         pairs = zip(self.members, poses, strict=True)
-        stack = np.nan_to_num([subject.contrast_on(0, grid, pose) for subject, pose in pairs])
+        stack = np.nan_to_num([pyramid.contrast_on(0, grid, pose) for pyramid, pose in pairs])
         return float(np.square(stack.sum(axis=0)).sum() - np.square(stack).sum())
 
     def _box(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
@@ -143,7 +143,7 @@ class Population:
         box = common_box(extents, list(np.linalg.inv(poses[typical])))
         return np.asarray(box.clip(-self.half_size * FARTHEST, self.half_size * FARTHEST))
 
-    def _level(self, depth: int, box: Matrix, poses: Matrix, typical: NDArray[np.bool_]) -> Level:
+    def _level(self, depth: int, box: Matrix, poses: Matrix, typical: NDArray[np.bool_]) -> MeanLevel:
         grid = centred_lattice(box, self.steps[depth], np.eye(len(self.basis) + 1))
         stack = [self.members[row].contrast_on(depth, grid, poses[row]) for row in np.flatnonzero(typical)]
         return _summarize(np.array(stack), grid, self.generators)

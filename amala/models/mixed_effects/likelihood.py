@@ -13,7 +13,7 @@ _DIFFERENCE = 1e-4
 
 
 @dataclass(frozen=True)
-class Likelihood:
+class CurveLikelihood:
     """y = f + sigma e, or f (1 + sigma e) if `proportional`, as a function of u = (phi - origin) / unit.
 
     u is (copies, n_subjects, n_parameters): several draws of every subject cost one call of the function.

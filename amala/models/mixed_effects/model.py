@@ -19,10 +19,10 @@ from math import ceil
 
 import numpy as np
 
-from amala.models.mixed_effects.likelihood import Likelihood
+from amala.models.mixed_effects.likelihood import CurveLikelihood
 from amala.saem.model import Named
 from amala.samplers.ascent import ascend
-from amala.samplers.blocks import BlockMatrix
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 
 _MIN_CHAINS = 200  # over all subjects: a small study gets several chains a subject
@@ -35,7 +35,7 @@ _HALVINGS = 8
 class MixedModel:
     """Row c * n_subjects + i of z is copy c of subject i."""
 
-    def __init__(self, likelihood: Likelihood, pooled_variance: float, *, diagonal: bool) -> None:
+    def __init__(self, likelihood: CurveLikelihood, pooled_variance: float, *, diagonal: bool) -> None:
         self.likelihood, self.diagonal = likelihood, diagonal
         self.n_subjects = len(likelihood.table.subjects)
         self._pooled_variance = pooled_variance
@@ -134,7 +134,7 @@ class MixedModel:
 
         for _ in range(3):
             precision = posterior_precision({**parameters, "information": information_at(z)})
-            metric = Metric.from_precision(BlockMatrix.from_dense(precision))
+            metric = Metric.from_precision(DenseDiagonal.from_dense(precision))
             z, _ = ascend(lambda trial: self.log_density(trial, parameters), z, metric=metric, n_steps=12)
         return z, information_at(z)
 

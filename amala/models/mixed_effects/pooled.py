@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 
 from amala._errors import InputError
 from amala.models.mixed_effects.curve import Curve
-from amala.models.mixed_effects.likelihood import Likelihood
+from amala.models.mixed_effects.likelihood import CurveLikelihood
 from amala.models.mixed_effects.table import Table
 
 # A weak prior keeps a logarithm that the pooled rows barely determine from running off to infinity.
@@ -15,7 +15,7 @@ _MAX_RELATIVE_ERROR = 0.5
 _DIFFERENCE = 1e-5
 
 
-def fit_pooled(curve: Curve, table: Table, proportional: bool) -> tuple[Likelihood, float]:
+def fit_pooled(curve: Curve, table: Table, proportional: bool) -> tuple[CurveLikelihood, float]:
     """The likelihood centred on the pooled fit, and the residual variance of that fit.
 
     A parameter's unit is the change that moves the curve by one residual SD, so a random effect of one
@@ -65,7 +65,7 @@ def fit_pooled(curve: Curve, table: Table, proportional: bool) -> tuple[Likeliho
         )
     unit = np.minimum(spread / sensitivity, np.where(curve.lognormal, _MAX_LOG_UNIT, np.inf))
     sd = min(spread, _MAX_RELATIVE_ERROR) if proportional else spread * size
-    return Likelihood(curve, table, proportional, origin, unit), float(sd**2)
+    return CurveLikelihood(curve, table, proportional, origin, unit), float(sd**2)
 
 
 def _check_start(curve: Curve, table: Table, proportional: bool) -> None:

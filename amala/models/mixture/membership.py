@@ -10,7 +10,7 @@ import numpy as np
 from amala._core.threads import Result
 from amala.execution.population import Block, Population, Task
 from amala.models.template.appearance.shading import estimate_shading
-from amala.models.template.inference import Matcher
+from amala.models.template.inference import ModeFinder
 from amala.models.template.parameters import Parameters
 from amala.models.template.tasks import BlockState
 
@@ -35,14 +35,14 @@ class Members:
 class MixtureState:
     """What a block keeps: each image's component, and by component the state of its members, in order."""
 
-    labels: np.ndarray
+    assignments: np.ndarray
     parts: Mapping[int, BlockState]
 
     def __getstate__(self) -> dict:
-        return {"labels": self.labels, "parts": self.parts}
+        return {"assignments": self.assignments, "parts": self.parts}
 
     def rows(self, component: int) -> np.ndarray:
-        return np.flatnonzero(self.labels == component)
+        return np.flatnonzero(self.assignments == component)
 
     @cached_property
     def whole(self) -> BlockState:
@@ -54,13 +54,13 @@ class MixtureState:
         )
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"labels": self.labels, **by_component(self.parts)}
+        return {"labels": self.assignments, **by_component(self.parts)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "MixtureState":
-        labels = arrays["labels"]
-        present = np.unique(labels).tolist()
-        return cls(labels, {k: BlockState.from_arrays(of_component(arrays, k)) for k in present})
+        assignments = arrays["labels"]
+        present = np.unique(assignments).tolist()
+        return cls(assignments, {k: BlockState.from_arrays(of_component(arrays, k)) for k in present})
 
 
 def by_component(parts: Mapping[int, Any]) -> dict[str, np.ndarray]:
@@ -88,10 +88,10 @@ def _run_each(
     block: Block, state: MixtureState, n_threads: int, *, tasks: Mapping[int, Task[Result]]
 ) -> tuple[MixtureState, dict[int, Result]]:
     parts, results = dict(state.parts), {}
-    for k in np.unique(state.labels).tolist():
+    for k in np.unique(state.assignments).tolist():
         if k in tasks:
             parts[k], results[k] = tasks[k](Members(block, state.rows(k)), parts.get(k), n_threads)
-    return MixtureState(state.labels, parts) if results else state, results
+    return MixtureState(state.assignments, parts) if results else state, results
 
 
 def _combine_each(
@@ -111,9 +111,9 @@ class ComponentPopulation:
         return reduce_each(self.population, {self.component: task}, combine)[self.component]
 
 
-def enrol(block: Block, state: None, n_threads: int, *, labels: np.ndarray) -> tuple[MixtureState, dict]:
-    """`labels` is of the whole population, here and below."""
-    return MixtureState(labels[block.indices], {}), {}
+def enrol(block: Block, state: None, n_threads: int, *, assignments: np.ndarray) -> tuple[MixtureState, dict]:
+    """`assignments` is of the whole population, here and below."""
+    return MixtureState(assignments[block.indices], {}), {}
 
 
 def regroup(
@@ -121,26 +121,26 @@ def regroup(
     state: MixtureState,
     n_threads: int,
     *,
-    labels: np.ndarray,
+    assignments: np.ndarray,
     components: tuple[Parameters, ...],
 ) -> tuple[MixtureState, dict]:
     """A deformation is useless for another template, so an image that moves starts at its new mode."""
-    labels = labels[block.indices]
-    moves = labels != state.labels
+    assignments = assignments[block.indices]
+    moves = assignments != state.assignments
     if not moves.any():
         return state, {}
     table, parts = state.whole.to_arrays(), {}
-    for k in np.unique(labels).tolist():
-        rows = np.flatnonzero(labels == k)
+    for k in np.unique(assignments).tolist():
+        rows = np.flatnonzero(assignments == k)
         if np.array_equal(rows, state.rows(k)):
             parts[k] = state.parts[k]
             continue
         part = parts[k] = BlockState.from_arrays({name: column[rows] for name, column in table.items()})
         if (new := moves[rows]).any():
             parameters, images = components[k], block.images[rows[new]]
-            z = Matcher(parameters, n_threads)(images, n_threads).z
-            part.chains.position[new] = part.start[new] = part.mean_z[new] = z
+            z = ModeFinder(parameters, n_threads)(images, n_threads).z
+            part.chains.position[new] = part.start[new] = part.posterior_mean[new] = z
             part.weights[new] = 1
             if part.shading is not None:
-                part.shading[new] = estimate_shading(parameters.level, parameters.pairs, images, z, n_threads)
-    return MixtureState(labels, parts), {}
+                part.shading[new] = estimate_shading(parameters.resolution, parameters.pairs, images, z, n_threads)
+    return MixtureState(assignments, parts), {}

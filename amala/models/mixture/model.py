@@ -17,26 +17,26 @@ from amala.execution.population import Block, Population, add_arrays, join_array
 from amala.models.mixture import membership
 from amala.models.mixture.membership import ComponentPopulation, MixtureState, reduce_each
 from amala.models.mixture.scoring import Scorer
-from amala.models.mixture.start import start_labels
+from amala.models.mixture.start import start_assignments
 from amala.models.template import tasks
 from amala.models.template.model import TRACES, enter, trace, update
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
-from amala.models.template.resolution import Level
+from amala.models.template.resolution import Resolution
 from amala.saem.loop import State, Statistics, iterate
 from amala.saem.schedule import Schedule, Stage
 
 FEWEST_MEMBERS = 2
-N_DRAWS = 6  # of the labels, in the last phase
+N_DRAWS = 6  # of the assignments, in the last phase
 DRAWING_SHARE = 0.7  # of its iterations; in the rest, the averages settle
 
 Scoring = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]  # a method of Scorer
 
 
 @dataclass(frozen=True)
-class Layout:
-    groups: np.ndarray  # of each image; every group has at least FEWEST_MEMBERS for each of several components
-    owners: np.ndarray  # the group of each component, ascending
+class Groups:
+    of_images: np.ndarray  # every group has at least FEWEST_MEMBERS for each of several components
+    of_components: np.ndarray  # ascending
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ class Mixture:
         return {"weights": self.weights, **membership.by_component(dict(enumerate(self.components)))}
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], level: Level) -> "Mixture":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], resolution: Resolution) -> "Mixture":
         parts = (membership.of_component(arrays, k) for k in range(len(arrays["weights"])))
-        return cls(tuple(Parameters.from_arrays(part, level) for part in parts), arrays["weights"])
+        return cls(tuple(Parameters.from_arrays(part, resolution) for part in parts), arrays["weights"])
 
 
 @dataclass(frozen=True)
@@ -68,26 +68,26 @@ class MixtureProgress:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], plan: Sequence[Phase]) -> "MixtureProgress":
         phase = int(arrays["phase"])
-        mixture = Mixture.from_arrays(arrays, plan[phase].level)
+        mixture = Mixture.from_arrays(arrays, plan[phase].resolution)
         return cls(phase, State.from_arrays(arrays, mixture), arrays["history"])
 
 
 @dataclass(frozen=True)
 class MixtureProblem:
     population: Population
-    layout: Layout
+    groups: Groups
     phase: Phase
-    draws: Sequence[int]  # the iterations at which labels are drawn
+    draws: Sequence[int]  # the iterations at which assignments are drawn
     seed: int
     n_threads: int
 
     def simulate(self, parameters: Mixture, stage: Stage) -> Statistics:
         if stage.iteration in self.draws:
             scorer = Scorer(parameters.components, parameters.weights)
-            scores, misfit = _score_population(self.population, self.layout, scorer.quickly)
+            scores, misfit = _score_population(self.population, self.groups, scorer.quickly)
             noise = np.random.default_rng([self.seed, stage.iteration]).gumbel(size=scores.shape)
-            labels = refill((scores + noise).argmax(axis=1), self.layout, misfit)
-            move_images(self.population, labels, parameters)
+            assignments = refill((scores + noise).argmax(axis=1), self.groups, misfit)
+            move_images(self.population, assignments, parameters)
         steps = {
             k: partial(tasks.simulate, parameters=component, phase=self.phase, stage=stage)
             for k, component in enumerate(parameters.components)
@@ -101,15 +101,15 @@ class MixtureProblem:
             update(_part(statistics, k) | pooled, component, self.phase, stage.iteration, self.n_threads)
             for k, component in enumerate(parameters.components)
         ]
-        return _tie(components, statistics, self.layout)
+        return _tie(components, statistics, self.groups)
 
     def restart(self) -> None:
-        reduce_each(self.population, dict.fromkeys(range(len(self.layout.owners)), tasks.restart), add_arrays)
+        reduce_each(self.population, dict.fromkeys(range(len(self.groups.of_components)), tasks.restart), add_arrays)
 
 
 def fit_mixture(
     population: Population,
-    layout: Layout,
+    groups: Groups,
     plan: Sequence[Phase],
     seed: int,
     n_threads: int,
@@ -117,63 +117,65 @@ def fit_mixture(
 ) -> Iterator[MixtureProgress]:
     """Yield after each iteration. Given one of those and the population as it then was, go on from there."""
     if progress is None:
-        labels = start_labels(population, plan[-1].level.settings, layout.groups, layout.owners, seed)
-        labels = refill(labels, layout, np.zeros(len(labels)))
-        population.reduce(partial(membership.enrol, labels=labels), add_arrays)
-    has_choice = np.bincount(layout.owners).max() > 1
+        assignments = start_assignments(
+            population, plan[-1].resolution.settings, groups.of_images, groups.of_components, seed
+        )
+        assignments = refill(assignments, groups, np.zeros(len(assignments)))
+        population.reduce(partial(membership.enrol, assignments=assignments), add_arrays)
+    has_choice = np.bincount(groups.of_components).max() > 1
     for index in range(progress.phase if progress else 0, len(plan)):
         phase = plan[index]
         if progress is None or progress.phase != index:
-            history = progress.history if progress else np.empty((0, 1 + len(layout.owners), len(TRACES)))
+            history = progress.history if progress else np.empty((0, 1 + len(groups.of_components), len(TRACES)))
             previous = progress.state.parameters if progress else None
-            start = _enter(population, layout, phase, previous, seed, n_threads)
+            start = _enter(population, groups, phase, previous, seed, n_threads)
             progress = MixtureProgress(index, start, history)
         draws = _draws(phase.schedule) if has_choice and index == len(plan) - 1 else []
-        problem = MixtureProblem(population, layout, phase, draws, seed, n_threads)
+        problem = MixtureProblem(population, groups, phase, draws, seed, n_threads)
         for state in iterate(problem, progress.state, phase.schedule):
             history = np.concatenate([progress.history, [_traces(index, phase, state)]])
             progress = MixtureProgress(index, state, history)
             yield progress
 
 
-def _score_population(population: Population, layout: Layout, scoring: Scoring) -> tuple[np.ndarray, np.ndarray]:
+def _score_population(population: Population, groups: Groups, scoring: Scoring) -> tuple[np.ndarray, np.ndarray]:
     """A score is -inf for the components of other groups."""
-    found = population.reduce(partial(_score, scoring=scoring, layout=layout), join_arrays)
+    found = population.reduce(partial(_score, scoring=scoring, groups=groups), join_arrays)
     return found["scores"], found["misfit"]
 
 
-def settle(population: Population, layout: Layout, mixture: Mixture) -> np.ndarray:
+def settle(population: Population, groups: Groups, mixture: Mixture) -> np.ndarray:
     """Put each image in its most probable component, and return the scores."""
-    scores, misfit = _score_population(population, layout, Scorer(mixture.components, mixture.weights).carefully)
-    move_images(population, refill(scores.argmax(axis=1), layout, misfit), mixture)
+    scores, misfit = _score_population(population, groups, Scorer(mixture.components, mixture.weights).carefully)
+    move_images(population, refill(scores.argmax(axis=1), groups, misfit), mixture)
     return scores
 
 
-def move_images(population: Population, labels: np.ndarray, mixture: Mixture) -> None:
-    population.reduce(partial(membership.regroup, labels=labels, components=mixture.components), add_arrays)
+def move_images(population: Population, assignments: np.ndarray, mixture: Mixture) -> None:
+    population.reduce(partial(membership.regroup, assignments=assignments, components=mixture.components), add_arrays)
 
 
-def refill(labels: np.ndarray, layout: Layout, misfit: np.ndarray) -> np.ndarray:
+def refill(assignments: np.ndarray, groups: Groups, misfit: np.ndarray) -> np.ndarray:
     """An emptied component starts again from the worst explained images that the others can spare."""
-    labels = labels.copy()
-    counts = np.bincount(labels, minlength=len(layout.owners))
+    assignments = assignments.copy()
+    counts = np.bincount(assignments, minlength=len(groups.of_components))
     for k in np.flatnonzero(counts < FEWEST_MEMBERS):
-        own = np.flatnonzero(layout.groups == layout.owners[k])
+        own = np.flatnonzero(groups.of_images == groups.of_components[k])
         for image in own[np.argsort(-misfit[own], kind="stable")]:
-            if counts[k] < FEWEST_MEMBERS < counts[labels[image]]:
-                counts[labels[image]] -= 1
+            if counts[k] < FEWEST_MEMBERS < counts[assignments[image]]:
+                counts[assignments[image]] -= 1
                 counts[k] += 1
-                labels[image] = k
-    return labels
+                assignments[image] = k
+    return assignments
 
 
 def _score(
-    block: Block, state: MixtureState, n_threads: int, *, scoring: Scoring, layout: Layout
+    block: Block, state: MixtureState, n_threads: int, *, scoring: Scoring, groups: Groups
 ) -> tuple[MixtureState, dict[str, np.ndarray]]:
-    groups = layout.groups[block.indices]
-    scores, misfit = np.where(groups[:, None] == layout.owners, 0, -np.inf), np.zeros(len(groups))
-    for group in np.unique(groups):
-        rows, among = np.flatnonzero(groups == group), np.flatnonzero(layout.owners == group)
+    own = groups.of_images[block.indices]
+    scores, misfit = np.where(own[:, None] == groups.of_components, 0, -np.inf), np.zeros(len(own))
+    for group in np.unique(own):
+        rows, among = np.flatnonzero(own == group), np.flatnonzero(groups.of_components == group)
         if len(among) > 1:
             scores[np.ix_(rows, among)], misfit[rows] = scoring(block.images[rows], among, n_threads)
     return state, {"scores": scores, "misfit": misfit}
@@ -185,24 +187,24 @@ def _draws(schedule: Schedule) -> list[int]:
 
 
 def _enter(
-    population: Population, layout: Layout, phase: Phase, previous: Mixture | None, seed: int, n_threads: int
+    population: Population, groups: Groups, phase: Phase, previous: Mixture | None, seed: int, n_threads: int
 ) -> State[Mixture]:
     states = [
         enter(ComponentPopulation(population, k), phase, previous.components[k] if previous else None, seed, n_threads)
-        for k in range(len(layout.owners))
+        for k in range(len(groups.of_components))
     ]
     statistics = _stack([state.statistics for state in states])
-    return State.start(_tie([state.parameters for state in states], statistics, layout), statistics)
+    return State.start(_tie([state.parameters for state in states], statistics, groups), statistics)
 
 
-def _tie(components: Sequence[Parameters], statistics: Statistics, layout: Layout) -> Mixture:
+def _tie(components: Sequence[Parameters], statistics: Statistics, groups: Groups) -> Mixture:
     """One noise level for all, and weights under a Dirichlet prior that is worth an image each."""
     levels = [(component.noise_variance, component.temperature) for component in components]
     variance, temperature = np.average(levels, axis=0, weights=statistics["observed"] + 1e-9).tolist()
     counts = statistics["count"] + 1
     return Mixture(
         tuple(replace(one, noise_variance=variance, temperature=temperature) for one in components),
-        counts / np.bincount(layout.owners, counts)[layout.owners],
+        counts / np.bincount(groups.of_components, counts)[groups.of_components],
     )
 
 

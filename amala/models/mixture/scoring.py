@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from amala.models.template.inference import Match, Matcher
+from amala.models.template.inference import ModeFinder, PosteriorModes
 from amala.models.template.parameters import Parameters
 
 QUICK_EFFORT = 0.5
@@ -24,10 +24,10 @@ class Scorer:
 
     def __init__(self, components: Sequence[Parameters], weights: np.ndarray) -> None:
         self._components, self._log_weights = components, np.log(weights)
-        self._matchers: dict[tuple[int, int], Matcher] = {}
+        self._finders: dict[tuple[int, int], ModeFinder] = {}
 
     def __getstate__(self) -> dict:
-        return {**vars(self), "_matchers": {}}
+        return {**vars(self), "_finders": {}}
 
     def quickly(self, images: np.ndarray, among: np.ndarray, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
         """At the model's own noise level."""
@@ -40,11 +40,11 @@ class Scorer:
     def carefully(self, images: np.ndarray, among: np.ndarray, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
         """The best of the quick matches are made again, at the noise level that they show the image to have.
 
-        Under the level of noisy training images, any template would explain a clean one.
+        Under the resolution of noisy training images, any template would explain a clean one.
         """
         quick, misfit = self.quickly(images, among, n_threads)
         shared = self._components[0]
-        least = LEAST_VARIANCE * shared.level.settings.contrast**2 / shared.temperature
+        least = LEAST_VARIANCE * shared.resolution.settings.contrast**2 / shared.temperature
         doublings = np.rint(np.log2(np.maximum(misfit, least) / shared.noise_variance))
         doublings = np.clip(doublings, -MOST_DOUBLINGS, MOST_DOUBLINGS).astype(int)
 
@@ -58,9 +58,9 @@ class Scorer:
         # The others keep their distance behind the last of the finalists.
         return np.where(is_finalist, scores, scores.min(axis=1, keepdims=True) + quick - bar), misfit
 
-    def _match(self, images: np.ndarray, k: int, doublings: int, n_threads: int, effort: float) -> Match:
-        if (k, doublings) not in self._matchers:
+    def _match(self, images: np.ndarray, k: int, doublings: int, n_threads: int, effort: float) -> PosteriorModes:
+        if (k, doublings) not in self._finders:
             own = self._components[k]
-            heated = replace(own, temperature=own.temperature * 2.0**doublings)
-            self._matchers[k, doublings] = Matcher(heated, n_threads)
-        return self._matchers[k, doublings](images, n_threads, effort)
+            tempered = replace(own, temperature=own.temperature * 2.0**doublings)
+            self._finders[k, doublings] = ModeFinder(tempered, n_threads)
+        return self._finders[k, doublings](images, n_threads, effort)

@@ -1,4 +1,4 @@
-"""The labels that a mixture starts from: spectral clustering of each image's nearest neighbours.
+"""The assignments that a mixture starts from: spectral clustering of each image's nearest neighbours.
 
 k-means on grey levels sorts images by size and slant, which deformations explain anyway. The distance here
 is the tangent distance: what is left once small, smooth deformations have done what they can.
@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from amala.execution.population import Block, Population, join_arrays
 from amala.models.template.plan import coarse_shrinks
-from amala.models.template.resolution import Level, level_of
+from amala.models.template.resolution import Resolution, resolution_of
 from amala.models.template.settings import Settings
 
 MOST_PILOT_IMAGES = 600  # of a group; each of the others follows the nearest of them
@@ -22,54 +22,54 @@ TANGENT_NOISE = 0.15  # a variance, over that of the grey levels
 N_NEIGHBOURS = 5
 
 
-def start_labels(
+def start_assignments(
     population: Population, settings: Settings, groups: np.ndarray, owners: np.ndarray, seed: int
 ) -> np.ndarray:
     """Each image gets a component k with owners[k] == groups[image]."""
-    labels = np.searchsorted(owners, groups)
+    assignments = np.searchsorted(owners, groups)
     sizes = np.bincount(owners)
     if sizes.max() == 1:
-        return labels
+        return assignments
     rng = np.random.default_rng(seed)
     pilots = [
         rng.permutation(np.flatnonzero(groups == group))[: max(MOST_PILOT_IMAGES, 10 * sizes[group])]
         for group in np.flatnonzero(sizes > 1)
     ]
-    pilot, level = np.sort(np.concatenate(pilots)), _working_level(settings)
-    sketches = population.reduce(partial(_collect, level=level, wanted=pilot), join_arrays)["sketches"]
+    pilot, resolution = np.sort(np.concatenate(pilots)), _working_resolution(settings)
+    sketches = population.reduce(partial(_collect, resolution=resolution, wanted=pilot), join_arrays)["sketches"]
     for group in np.flatnonzero(sizes > 1):
         own = groups[pilot] == group
-        labels[pilot[own]] += _cluster(tangent_distances(level, sketches[own]), sizes[group], rng)
+        assignments[pilot[own]] += _cluster(tangent_distances(resolution, sketches[own]), sizes[group], rng)
     followers = np.setdiff1d(np.flatnonzero(sizes[groups] > 1), pilot)
     if len(followers):
-        task = partial(_follow, level=level, wanted=followers, groups=groups, pilot=pilot, sketches=sketches)
-        labels[followers] = labels[population.reduce(task, join_arrays)["leaders"]]
-    return labels
+        task = partial(_follow, resolution=resolution, wanted=followers, groups=groups, pilot=pilot, sketches=sketches)
+        assignments[followers] = assignments[population.reduce(task, join_arrays)["leaders"]]
+    return assignments
 
 
-def _working_level(settings: Settings) -> Level:
+def _working_resolution(settings: Settings) -> Resolution:
     for shrink in [1, *reversed(coarse_shrinks(settings))]:
-        if (level := level_of(settings, shrink)).n_voxels <= MOST_VOXELS:
+        if (resolution := resolution_of(settings, shrink)).n_voxels <= MOST_VOXELS:
             break
-    return level
+    return resolution
 
 
-def _sketch(level: Level, images: np.ndarray, n_threads: int) -> np.ndarray:
+def _sketch(resolution: Resolution, images: np.ndarray, n_threads: int) -> np.ndarray:
     """Small, smooth and complete copies, on which a deformation acts almost linearly."""
     from scipy.ndimage import gaussian_filter
 
-    reduced = level.reduce(images, n_threads)
+    reduced = resolution.downsample(images, n_threads)
     observed = np.isfinite(reduced)
-    width = (0, *[1] * len(level.shape))
+    width = (0, *[1] * len(resolution.shape))
     total = gaussian_filter(np.where(observed, reduced, np.float32(0)), width)
     weight = gaussian_filter(observed.astype(np.float32), width)
-    return np.asarray((total + 1e-3 * level.settings.mean_level) / (weight + 1e-3))
+    return np.asarray((total + 1e-3 * resolution.settings.mean_level) / (weight + 1e-3))
 
 
 def _collect(
-    block: Block, state: None, n_threads: int, *, level: Level, wanted: np.ndarray
+    block: Block, state: None, n_threads: int, *, resolution: Resolution, wanted: np.ndarray
 ) -> tuple[None, dict[str, np.ndarray]]:
-    return state, {"sketches": _sketch(level, block.images[np.isin(block.indices, wanted)], n_threads)}
+    return state, {"sketches": _sketch(resolution, block.images[np.isin(block.indices, wanted)], n_threads)}
 
 
 def _follow(
@@ -77,14 +77,14 @@ def _follow(
     state: None,
     n_threads: int,
     *,
-    level: Level,
+    resolution: Resolution,
     wanted: np.ndarray,
     groups: np.ndarray,
     pilot: np.ndarray,
     sketches: np.ndarray,
 ) -> tuple[None, dict[str, np.ndarray]]:
     rows = np.isin(block.indices, wanted)
-    distances = _squared_distances(_sketch(level, block.images[rows], n_threads), sketches)
+    distances = _squared_distances(_sketch(resolution, block.images[rows], n_threads), sketches)
     distances[groups[block.indices][rows, None] != groups[pilot]] = np.inf
     return state, {"leaders": pilot[distances.argmin(axis=1)]}
 
@@ -94,13 +94,13 @@ def _squared_distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray(np.square(a).sum(axis=1)[:, None] + np.square(b).sum(axis=1) - 2 * a @ b.T)
 
 
-def tangent_distances(level: Level, images: np.ndarray) -> np.ndarray:
+def tangent_distances(resolution: Resolution, images: np.ndarray) -> np.ndarray:
     """d[i, j] = min over u of |y_j - y_i - J_i u|^2 + v |u|^2, with u the smoothest z over their prior SD."""
-    m, settings = min(N_TANGENTS, level.dim), level.settings
-    fields = level.linear_deformation.displacement(np.eye(m, level.dim) * np.sqrt(level.prior_variance))
+    m, settings = min(N_TANGENTS, resolution.dim), resolution.settings
+    fields = resolution.linear_deformation.displacement(np.eye(m, resolution.dim) * np.sqrt(resolution.prior_variance))
     fields = fields.reshape(m, settings.ndim, -1)
     ridge = TANGENT_NOISE * settings.contrast**2 * np.eye(m)
-    sides = level.step * settings.voxel
+    sides = resolution.step * settings.voxel
     flat, distances = images.reshape(len(images), -1), _squared_distances(images, images)
     for index, image in enumerate(images):
         tangents: np.ndarray = np.sum(

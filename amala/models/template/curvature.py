@@ -6,8 +6,8 @@ import numpy as np
 
 from amala._core.dispatch import voxels
 from amala.models.template.parameters import Parameters
-from amala.models.template.resolution import Level
-from amala.samplers.blocks import BlockMatrix
+from amala.models.template.resolution import Resolution
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 
 MOST_SAMPLED_VOXELS = 1 << 18
@@ -20,8 +20,8 @@ class BasisProducts:
     `diagonal` gives those with j = k, laid out as the coefficients are.
     """
 
-    def __init__(self, level: Level) -> None:
-        linear, m = level.linear_deformation, level.n_dense
+    def __init__(self, resolution: Resolution) -> None:
+        linear, m = resolution.linear_deformation, resolution.n_dense
         self.diagonal = voxels.Separable([matrix.T**2 for matrix in linear.basis.matrices])
         products, self.slots = [], np.zeros((m, m), dtype=np.intp)
         for matrix, function in zip(linear.basis.matrices, linear.function[:, :m], strict=True):
@@ -31,7 +31,7 @@ class BasisProducts:
         self.dense = voxels.Separable(products)
         self.n_sums = int(np.prod(self.dense.shape))
         # The same, among the sums of one field for each pair of axes.
-        self.slots_by_axes = (_pair_index(linear.axis[:m], level.settings.ndim) * self.n_sums + self.slots).ravel()
+        self.slots_by_axes = (_pair_index(linear.axis[:m], resolution.settings.ndim) * self.n_sums + self.slots).ravel()
 
 
 def _pair_index(values: np.ndarray, size: int) -> np.ndarray:
@@ -48,15 +48,15 @@ def gauss_newton_metric(
     parameters: Parameters, images: np.ndarray, z: np.ndarray, *, per_image: bool, n_threads: int = 1
 ) -> Metric:
     """One metric for each image at its z, or the mean over a sample of them."""
-    level = parameters.level
+    resolution = parameters.resolution
     if per_image:
         products = _slope_products(parameters, images, z, n_threads)
     else:
-        sample = spread_sample(len(z), level)
+        sample = spread_sample(len(z), resolution)
         products = _slope_products(parameters, images[sample], z[sample], n_threads)
         products = products if len(products) == 1 else products.mean(axis=0, keepdims=True)
-    sums, n, m = basis_products(level), len(products), level.n_dense
-    gain = level.gain[level.linear_deformation.axis] / np.sqrt(parameters.tempered_variance)
+    sums, n, m = basis_products(resolution), len(products), resolution.n_dense
+    gain = resolution.gain[resolution.linear_deformation.axis] / np.sqrt(parameters.tempered_variance)
 
     # J'J[j, k] = sum over v of slope_a(v) slope_b(v) B_j(v) B_k(v), where z_j moves axis a and z_k axis b.
     summed = sums.dense(products, n_threads).reshape(n, -1)
@@ -64,26 +64,26 @@ def gauss_newton_metric(
     dense = dense.reshape(n, m, m)
     dense += parameters.precision.dense
     diagonal = np.empty((n, 0))
-    if level.dim > m:
-        is_square = np.equal(*np.triu_indices(level.settings.ndim))
+    if resolution.dim > m:
+        is_square = np.equal(*np.triu_indices(resolution.settings.ndim))
         summed = sums.diagonal(products[:, is_square], n_threads).reshape(n, -1)
-        diagonal = voxels.gather(summed, level.linear_deformation.slots[m:], gain[m:] ** 2, n_threads)
+        diagonal = voxels.gather(summed, resolution.linear_deformation.slots[m:], gain[m:] ** 2, n_threads)
         diagonal += parameters.precision.diagonal
-    return Metric.from_precision(BlockMatrix(dense, diagonal), n_threads)
+    return Metric.from_precision(DenseDiagonal(dense, diagonal), n_threads)
 
 
-def spread_sample(n_images: int, level: Level) -> slice:
+def spread_sample(n_images: int, resolution: Resolution) -> slice:
     """Evenly spaced images, enough for an average over voxels."""
-    return slice(None, None, -(-n_images // max(MOST_SAMPLED_VOXELS // level.n_voxels, 1)))
+    return slice(None, None, -(-n_images // max(MOST_SAMPLED_VOXELS // resolution.n_voxels, 1)))
 
 
 def _slope_products(parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int) -> np.ndarray:
-    level = parameters.level
-    displacement = level.deformation.displacement(z, n_threads)
-    slopes = voxels.interpolate(level.lattice, parameters.pairs, displacement, True, n_threads)[1]
+    resolution = parameters.resolution
+    displacement = resolution.deformation.displacement(z, n_threads)
+    slopes = voxels.interpolate(resolution.lattice, parameters.pairs, displacement, True, n_threads)[1]
     slopes *= np.isfinite(images)[:, None]
-    axis_pairs = np.transpose(np.triu_indices(level.settings.ndim))
-    products = np.empty((len(z), len(axis_pairs), *level.shape), np.float32)
+    axis_pairs = np.transpose(np.triu_indices(resolution.settings.ndim))
+    products = np.empty((len(z), len(axis_pairs), *resolution.shape), np.float32)
     for index, (a, b) in enumerate(axis_pairs):
         np.multiply(slopes[:, a], slopes[:, b], out=products[:, index])
     return products

@@ -17,7 +17,7 @@ from amala.saem.loop import State, Statistics, iterate
 from amala.saem.schedule import Stage
 
 TRACES = ("phase", "burn_in", "noise_variance", "temperature", "acceptance", "deformation_sd", "restarts")
-# Of conjugate gradients for the template. They start from the last one, which is far off on a new level.
+# Of conjugate gradients for the template. They start from the last one, which is far off on a new resolution.
 SOLVER_STEPS, FIRST_SOLVER_STEPS, CHEAP_VOXELS = 4, 30, 1 << 14
 
 
@@ -42,7 +42,7 @@ class Progress:
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], plan: Sequence[Phase]) -> "Progress":
         phase = int(arrays["phase"])
         own = {name.removeprefix("parameters."): value for name, value in arrays.items()}
-        parameters = Parameters.from_arrays(own, plan[phase].level)
+        parameters = Parameters.from_arrays(own, plan[phase].resolution)
         return cls(phase, State.from_arrays(arrays, parameters), arrays["history"])
 
 
@@ -65,13 +65,13 @@ class TemplateProblem:
 
 def update(statistics: Statistics, parameters: Parameters, phase: Phase, iteration: int, n_threads: int) -> Parameters:
     """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
-    level = phase.level
+    resolution = phase.resolution
     if iteration <= phase.schedule.n_burn_in:
-        given = level.settings.temperature if level.shrink == 1 else None
+        given = resolution.settings.temperature if resolution.shrink == 1 else None
         temperature = given or temperature_from(statistics["residuals"])
-        parameters = replace(parameters, temperature=temperature * phase.heat_at(iteration))
+        parameters = replace(parameters, temperature=temperature * phase.annealing_at(iteration))
     learn_covariance = iteration > phase.n_held
-    n_steps = FIRST_SOLVER_STEPS if iteration == 0 and level.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
+    n_steps = FIRST_SOLVER_STEPS if iteration == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
     return maximize(
         statistics, parameters, learn_covariance=learn_covariance, n_solver_steps=n_steps, n_threads=n_threads
     )
@@ -98,14 +98,14 @@ def enter(
 ) -> State[Parameters]:
     left_out = np.empty(0, dtype=int)
     if previous is None:
-        parameters = Parameters.at_prior(phase.level)
+        parameters = Parameters.at_prior(phase.resolution)
     else:
         task = partial(tasks.measure_misfit, parameters=previous)
         found = population.reduce(task, join_arrays)
         left_out = found["index"][are_outliers(found["misfit"])]
-        if previous.level.settings.bias_correction:
+        if previous.resolution.settings.bias_correction:
             previous = _with_mean_shading(population, previous, left_out)
-        parameters = previous.refined(phase.level, n_threads)
+        parameters = previous.refined(phase.resolution, n_threads)
     task = partial(tasks.enter_phase, seed=seed, left_out=left_out)
     statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
     if previous is None:
@@ -118,7 +118,9 @@ def enter(
 def _with_mean_shading(population: Population, parameters: Parameters, left_out: np.ndarray) -> Parameters:
     """Images are shaded to match the template, so nothing else would correct the template's own shading."""
     total = population.reduce(partial(tasks.sum_shading, left_out=left_out), add_arrays)
-    return replace(parameters, raster=with_shading(parameters.level, parameters.raster, total["sums"] / total["count"]))
+    return replace(
+        parameters, raster=with_shading(parameters.resolution, parameters.raster, total["sums"] / total["count"])
+    )
 
 
 def trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:
@@ -131,6 +133,6 @@ def trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:
         parameters.noise_variance,
         parameters.temperature,
         float(statistics["accepted"]) / count,
-        float(np.sqrt(squares / count / phase.level.settings.ndim)),
+        float(np.sqrt(squares / count / phase.resolution.settings.ndim)),
         state.kappa,
     ]

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from amala._core.dispatch import voxels
-from amala.models.template.resolution import Level
+from amala.models.template.resolution import Resolution
 from amala.models.template.settings import Settings
 from amala.saem.loop import Statistics
-from amala.samplers.blocks import BlockMatrix
+from amala.samplers.dense_diagonal import DenseDiagonal
 
 NOISE_WEIGHT = 3.0  # a_p, the least that the paper's prior allows
 NOISE_CENTRE = 0.1  # sigma_0 over the images' contrast
@@ -20,11 +20,11 @@ MOST_NOISE = 2.0  # sigma over the spread
 
 @dataclass(frozen=True)
 class Parameters:
-    level: Level
+    resolution: Resolution
     alpha: np.ndarray
     raster: np.ndarray  # mu_p + K_p alpha
     noise_variance: float  # untempered
-    covariance: BlockMatrix  # Gamma
+    covariance: DenseDiagonal  # Gamma
     temperature: float  # multiplies the noise variance in the posterior of z
     mean_z: np.ndarray  # over the images; burn-in takes it out, so that the template stays central
 
@@ -33,12 +33,12 @@ class Parameters:
         return voxels.pair_up(self.raster)
 
     @property
-    def precision(self) -> BlockMatrix:
+    def precision(self) -> DenseDiagonal:
         return self.covariance.inverse
 
     @property
     def template(self) -> np.ndarray:
-        return self.level.crop(self.raster)
+        return self.resolution.crop(self.raster)
 
     @property
     def tempered_variance(self) -> float:
@@ -46,6 +46,9 @@ class Parameters:
 
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "pairs"}
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update({"resolution" if name == "level" else name: value for name, value in state.items()})
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
@@ -59,47 +62,49 @@ class Parameters:
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], level: Level) -> "Parameters":
+    def from_arrays(cls, arrays: Mapping[str, np.ndarray], resolution: Resolution) -> "Parameters":
         return cls(
-            level=level,
+            resolution=resolution,
             alpha=arrays["alpha"],
             raster=arrays["raster"],
             noise_variance=float(arrays["noise_variance"]),
-            covariance=BlockMatrix(arrays["covariance_dense"][None], arrays["covariance_diagonal"][None]),
+            covariance=DenseDiagonal(arrays["covariance_dense"][None], arrays["covariance_diagonal"][None]),
             temperature=float(arrays["temperature"]),
             mean_z=arrays["mean_z"],
         )
 
     @classmethod
-    def at_prior(cls, level: Level) -> "Parameters":
-        alpha = np.zeros(level.photometry.shape, np.float32)
+    def at_prior(cls, resolution: Resolution) -> "Parameters":
+        alpha = np.zeros(resolution.photometry.shape, np.float32)
         return cls(
-            level=level,
+            resolution=resolution,
             alpha=alpha,
-            raster=level.photometry.raster(alpha),
-            noise_variance=_bounded(level.settings.contrast**2, level.settings),
-            covariance=prior_covariance(level),
-            temperature=level.settings.temperature or 1.0,
-            mean_z=np.zeros(level.dim),
+            raster=resolution.photometry.raster(alpha),
+            noise_variance=_bounded(resolution.settings.contrast**2, resolution.settings),
+            covariance=prior_covariance(resolution),
+            temperature=resolution.settings.temperature or 1.0,
+            mean_z=np.zeros(resolution.dim),
         )
 
-    def refined(self, level: Level, n_threads: int = 1) -> "Parameters":
-        """The same template on this level or a finer one, with Gamma at its prior."""
-        alpha = level.photometry.project(level.raster_from(self.level, self.raster, n_threads), n_threads)
+    def refined(self, resolution: Resolution, n_threads: int = 1) -> "Parameters":
+        """The same template on this resolution or a finer one, with Gamma at its prior."""
+        alpha = resolution.photometry.project(
+            resolution.raster_from(self.resolution, self.raster, n_threads), n_threads
+        )
         return replace(
             self,
-            level=level,
+            resolution=resolution,
             alpha=alpha,
-            raster=level.photometry.raster(alpha, n_threads),
-            covariance=prior_covariance(level),
-            mean_z=np.pad(self.mean_z, (0, level.dim - len(self.mean_z))),
+            raster=resolution.photometry.raster(alpha, n_threads),
+            covariance=prior_covariance(resolution),
+            mean_z=np.pad(self.mean_z, (0, resolution.dim - len(self.mean_z))),
         )
 
 
-def prior_covariance(level: Level) -> BlockMatrix:
+def prior_covariance(resolution: Resolution) -> DenseDiagonal:
     """Sigma_g."""
-    variance = level.prior_variance
-    return BlockMatrix(np.diag(variance[: level.n_dense])[None], variance[None, level.n_dense :].copy())
+    variance = resolution.prior_variance
+    return DenseDiagonal(np.diag(variance[: resolution.n_dense])[None], variance[None, resolution.n_dense :].copy())
 
 
 def _bounded(variance: float, settings: Settings) -> float:
@@ -116,15 +121,15 @@ def maximize(
     n_threads: int = 1,
 ) -> Parameters:
     """The maximum a posteriori. alpha and sigma^2 depend on each other, and are updated in turn."""
-    level = previous.level
-    settings, n_images, n_observed = level.settings, float(statistics["count"]), float(statistics["observed"])
-    alpha, raster, explained = level.photometry.solve(
+    resolution = previous.resolution
+    settings, n_images, n_observed = resolution.settings, float(statistics["count"]), float(statistics["observed"])
+    alpha, raster, explained = resolution.photometry.solve(
         statistics["projection"],
         statistics["gram"],
         min(previous.noise_variance, (MOST_NOISE * settings.spread) ** 2 + 1e-8 * settings.contrast**2),
         previous.alpha,
         temperature=previous.temperature,
-        coverage=n_observed / level.n_voxels,
+        coverage=n_observed / resolution.n_voxels,
         n_steps=n_solver_steps,
         n_threads=n_threads,
     )
@@ -133,8 +138,8 @@ def maximize(
 
     covariance = previous.covariance
     if learn_covariance:
-        prior, weight = prior_covariance(level), settings.covariance_weight
-        covariance = BlockMatrix(
+        prior, weight = prior_covariance(resolution), settings.covariance_weight
+        covariance = DenseDiagonal(
             (statistics["z_dense"] + weight * prior.dense) / (n_images + weight),
             (statistics["z_diagonal"] + weight * prior.diagonal) / (n_images + weight),
         )

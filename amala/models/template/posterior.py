@@ -10,12 +10,12 @@ def posterior(
     parameters: Parameters, images: np.ndarray, which: np.ndarray | None = None, n_threads: int = 1
 ) -> LatentGaussian:
     """Chain j explains images[which[j]]; by default each image has one chain."""
-    level, pairs, variance = parameters.level, parameters.pairs, parameters.tempered_variance
+    resolution, pairs, variance = parameters.resolution, parameters.pairs, parameters.tempered_variance
     chosen = np.arange(len(images)) if which is None else np.ascontiguousarray(which, dtype=np.intp)
 
     def likelihood(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        return level.deformation.log_likelihood(
-            z, level.lattice, pairs, images, chosen, variance, with_gradient, n_threads
+        return resolution.deformation.log_likelihood(
+            z, resolution.lattice, pairs, images, chosen, variance, with_gradient, n_threads
         )
 
     return LatentGaussian(likelihood, parameters.precision, n_threads=n_threads)

@@ -17,12 +17,12 @@ from amala.models.template.settings import Settings
 MARGIN = 3  # voxels of template beyond the images, for what a deformation brings into view
 MOST_VOXELS_REFINED = 1024  # images this small get a raster twice as fine as their pixels
 SHORTEST_AXIS = 8  # voxels that shrinking leaves
-COARSE_SPACING = 2.0  # a coarse level resolves control points this many of its voxels apart
+COARSE_SPACING = 2.0  # a coarse resolution resolves control points this many of its voxels apart
 BATCH_VOXELS = 1 << 19
 BATCH_ENTRIES = 1 << 20
 
 
-class Level:
+class Resolution:
     """Voxels about `shrink` times as long as the images'. Positions are in the images' own voxels."""
 
     def __init__(self, settings: Settings, shrink: int) -> None:
@@ -50,7 +50,7 @@ class Level:
         self.deformation = self._deformation(self.gain)
 
     def __reduce__(self) -> tuple:
-        return level_of, (self.settings, self.shrink)
+        return resolution_of, (self.settings, self.shrink)
 
     def _deformation(self, gain: np.ndarray) -> SmallDeformation:
         if self.settings.deformation == "diffeomorphic":
@@ -64,7 +64,7 @@ class Level:
 
     @cached_property
     def deformation_in_voxels(self) -> SmallDeformation:
-        """Gives displacements in this level's voxels, where `deformation` gives them in raster nodes."""
+        """Gives displacements in this resolution's voxels, where `deformation` gives them in raster nodes."""
         return self._deformation(1 / (self.step * self.settings.voxel))
 
     def batches(self, n_images: int) -> list[slice]:
@@ -92,8 +92,8 @@ class Level:
         start, step = MARGIN * self.refinement, self.refinement
         return raster[tuple(slice(start, start + step * size, step) for size in self.shape)]
 
-    def reduce(self, images: np.ndarray, n_threads: int = 1) -> np.ndarray:
-        """Full-size images averaged down to this level. Mostly unobserved voxels stay unobserved."""
+    def downsample(self, images: np.ndarray, n_threads: int = 1) -> np.ndarray:
+        """Full-size images averaged down to this resolution. Mostly unobserved voxels stay unobserved."""
         if self.shape == self.settings.shape:
             return images
         reduced = np.empty((len(images), *self.shape), np.float32)
@@ -104,15 +104,15 @@ class Level:
             share[share < 0.5] = np.nan
             reduced[batch] = self._average(np.where(observed, images[batch], 0)) / share
 
-        level_of(self.settings, 1).for_batches(average, len(images), n_threads)
+        resolution_of(self.settings, 1).for_batches(average, len(images), n_threads)
         return reduced
 
     @cached_property
     def _average(self) -> voxels.Separable:
         return voxels.Separable(list(map(tent_weights, self.points, map(np.arange, self.settings.shape))))
 
-    def raster_from(self, other: "Level", raster: np.ndarray, n_threads: int = 1) -> np.ndarray:
-        """Another level's raster, interpolated or averaged at this one's nodes."""
+    def raster_from(self, other: "Resolution", raster: np.ndarray, n_threads: int = 1) -> np.ndarray:
+        """Another resolution's raster, interpolated or averaged at this one's nodes."""
         matrices = list(map(tent_weights, self.nodes(), other.nodes()))
         return voxels.Separable(matrices)(raster, n_threads)
 
@@ -127,5 +127,5 @@ def _runs(count: int, size: int) -> list[slice]:
 
 
 @lru_cache(maxsize=8)
-def level_of(settings: Settings, shrink: int = 1) -> Level:
-    return Level(settings, shrink)
+def resolution_of(settings: Settings, shrink: int = 1) -> Resolution:
+    return Resolution(settings, shrink)

@@ -12,12 +12,12 @@ from amala.models.template.curvature import gauss_newton_metric, spread_sample
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.posterior import posterior, squared_residuals
-from amala.models.template.resolution import Level
+from amala.models.template.resolution import Resolution
 from amala.models.template.statistics import image_sums, sufficient_statistics
 from amala.saem.loop import Statistics
 from amala.saem.schedule import Stage
-from amala.samplers.blocks import BlockMatrix
 from amala.samplers.chains import Chains
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 
 METRIC_LIFETIME = 3  # iterations
@@ -25,15 +25,15 @@ METRIC_LIFETIME = 3  # iterations
 
 @dataclass(frozen=True)
 class View:
-    """A block's images as a phase sees them: at its level, with their shading removed."""
+    """A block's images as a phase sees them: at its resolution, with their shading removed."""
 
     images: np.ndarray
     sums: np.ndarray
 
     @classmethod
-    def of(cls, level: Level, reduced: np.ndarray, shading: np.ndarray | None, n_threads: int) -> "View":
-        images = remove_shading(level, reduced, shading, n_threads)
-        return cls(images, image_sums(level, images, n_threads))
+    def of(cls, resolution: Resolution, reduced: np.ndarray, shading: np.ndarray | None, n_threads: int) -> "View":
+        images = remove_shading(resolution, reduced, shading, n_threads)
+        return cls(images, image_sums(resolution, images, n_threads))
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class BlockState:
 
     chains: Chains
     start: np.ndarray  # where the phase found the chains, and where a restart puts them
-    mean_z: np.ndarray  # averaged with the step sizes of SAEM: the posterior mean, after burn-in
+    posterior_mean: np.ndarray  # averaged with the step sizes of SAEM: the posterior mean, after burn-in
     acceptance: np.ndarray  # averaged likewise
     weights: np.ndarray  # in the statistics; 0 for an image that is left out
     shading: np.ndarray | None = None
@@ -52,12 +52,13 @@ class BlockState:
     def __getstate__(self) -> dict:
         return {**vars(self), "view": None}
 
-    def viewing(self, block: Block, level: Level, n_threads: int) -> View:
-        return self.view or View.of(level, level.reduce(block.images, n_threads), self.shading, n_threads)
+    def viewing(self, block: Block, resolution: Resolution, n_threads: int) -> View:
+        return self.view or View.of(resolution, resolution.downsample(block.images, n_threads), self.shading, n_threads)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {f"chains.{name}": value for name, value in self.chains.to_arrays().items()}
-        arrays |= {name: getattr(self, name) for name in ("start", "mean_z", "acceptance", "weights")}
+        arrays |= {name: getattr(self, name) for name in ("start", "acceptance", "weights")}
+        arrays["mean_z"] = self.posterior_mean
         if self.shading is not None:
             arrays["shading"] = self.shading
         if self.metric is not None:
@@ -67,11 +68,11 @@ class BlockState:
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "BlockState":
         chains = {name.removeprefix("chains."): arrays[name] for name in arrays if name.startswith("chains.")}
-        root = BlockMatrix(arrays["metric_dense"], arrays["metric_diagonal"]) if "metric_dense" in arrays else None
+        root = DenseDiagonal(arrays["metric_dense"], arrays["metric_diagonal"]) if "metric_dense" in arrays else None
         return cls(
             Chains.from_arrays(chains),
             start=arrays["start"],
-            mean_z=arrays["mean_z"],
+            posterior_mean=arrays["mean_z"],
             acceptance=arrays["acceptance"],
             weights=arrays["weights"],
             shading=arrays.get("shading"),
@@ -88,15 +89,15 @@ def enter_phase(
     seed: int,
     left_out: np.ndarray,
 ) -> tuple[BlockState, Statistics]:
-    """Carry the chains to the level of `parameters`, or start them, and give the statistics there."""
-    level = parameters.level
-    reduced = level.reduce(block.images, n_threads)
-    z, shading = np.zeros((len(reduced), level.dim)), None
+    """Carry the chains to the resolution of `parameters`, or start them, and give the statistics there."""
+    resolution = parameters.resolution
+    reduced = resolution.downsample(block.images, n_threads)
+    z, shading = np.zeros((len(reduced), resolution.dim)), None
     if state is not None:
         z[:, : state.chains.position.shape[1]] = state.chains.position
-        if level.settings.bias_correction:
-            shading = estimate_shading(level, parameters.pairs, reduced, z, n_threads)
-    view = View.of(level, reduced, shading, n_threads)
+        if resolution.settings.bias_correction:
+            shading = estimate_shading(resolution, parameters.pairs, reduced, z, n_threads)
+    view = View.of(resolution, reduced, shading, n_threads)
     weights = 1.0 - np.isin(block.indices, left_out)
     # Only the last phase draws random numbers, so every phase may start the same streams.
     state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view)
@@ -106,7 +107,7 @@ def enter_phase(
 def simulate(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters, phase: Phase, stage: Stage
 ) -> tuple[BlockState, Statistics]:
-    view = state.viewing(block, phase.level, n_threads)
+    view = state.viewing(block, phase.resolution, n_threads)
     state = move(state, view, parameters, phase, stage, n_threads)
     return state, summarize(state, view, parameters, n_threads, with_residuals=stage.burn_in)
 
@@ -130,12 +131,12 @@ def move(
         n_threads=n_threads,
     )
     if stage.burn_in:
-        chains.position[:, : phase.level.n_dense] -= parameters.mean_z[: phase.level.n_dense]
-    gain = stage.step_size
+        chains.position[:, : phase.resolution.n_dense] -= parameters.mean_z[: phase.resolution.n_dense]
+    gain = stage.gain
     return replace(
         state,
         chains=chains,
-        mean_z=chains.position if gain == 1 else (1 - gain) * state.mean_z + gain * chains.position,
+        posterior_mean=chains.position if gain == 1 else (1 - gain) * state.posterior_mean + gain * chains.position,
         acceptance=(1 - gain) * state.acceptance + gain * info.acceptance,
         metric=metric,
         view=view,
@@ -146,13 +147,13 @@ def summarize(
     state: BlockState, view: View, parameters: Parameters, n_threads: int, *, with_residuals: bool = True
 ) -> Statistics:
     """The sufficient statistics, with the sums from which the temperature and the acceptance rate follow."""
-    level, z = parameters.level, state.chains.position
-    statistics = sufficient_statistics(level, view.images, view.sums, z, state.weights, n_threads)
+    resolution, z = parameters.resolution, state.chains.position
+    statistics = sufficient_statistics(resolution, view.images, view.sums, z, state.weights, n_threads)
     statistics["accepted"] = np.asarray(state.weights @ state.acceptance)
-    statistics["residuals"] = np.zeros((2 + level.settings.ndim, 2))
+    statistics["residuals"] = np.zeros((2 + resolution.settings.ndim, 2))
     members = np.flatnonzero(state.weights > 0.5)
     if with_residuals and len(members):
-        sample = members[spread_sample(len(members), level)]
+        sample = members[spread_sample(len(members), resolution)]
         statistics["residuals"] = residual_sums(parameters, view.images[sample], z[sample], n_threads)
     return statistics
 
@@ -164,7 +165,7 @@ def restart(block: Block, state: BlockState, n_threads: int) -> tuple[BlockState
 def measure_misfit(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters
 ) -> tuple[BlockState, dict[str, np.ndarray]]:
-    view = state.viewing(block, parameters.level, n_threads)
+    view = state.viewing(block, parameters.resolution, n_threads)
     misfit = mean_squared_residuals(parameters, view, state.chains.position, n_threads)
     return state, {"index": np.asarray(block.indices), "misfit": misfit}
 

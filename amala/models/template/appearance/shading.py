@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from amala._core.dispatch import voxels
-from amala.models.template.resolution import Level
+from amala.models.template.resolution import Resolution
 from amala.models.template.settings import Settings
 
 WIDTH = 4.5  # of a window, in voxels
@@ -29,33 +29,35 @@ def _averaging(
 
 
 @lru_cache(maxsize=6)
-def _windows(level: Level) -> tuple[voxels.Separable, voxels.Separable]:
+def _windows(resolution: Resolution) -> tuple[voxels.Separable, voxels.Separable]:
     """Weighted means around the knots, and interpolation from the knots back to the voxels."""
-    settings, knots = level.settings, _knots(level.settings)
-    return _averaging(settings, knots, level.points, WIDTH), _averaging(settings, level.points, knots, BLEND * WIDTH)
+    settings, knots = resolution.settings, _knots(resolution.settings)
+    return _averaging(settings, knots, resolution.points, WIDTH), _averaging(
+        settings, resolution.points, knots, BLEND * WIDTH
+    )
 
 
 def estimate_shading(
-    level: Level, pairs: np.ndarray, images: np.ndarray, z: np.ndarray, n_threads: int = 1
+    resolution: Resolution, pairs: np.ndarray, images: np.ndarray, z: np.ndarray, n_threads: int = 1
 ) -> np.ndarray:
     """(n, 2, *knots): the gain and offset that take each image to the deformed template, window by window.
 
     The image is regressed on the template, not the reverse, since the noise is in the image. Where the
     template is flat, a ridge keeps the gain at 1.
     """
-    mean = _windows(level)[0]
-    ridge = RIDGE * level.settings.contrast**2
+    mean = _windows(resolution)[0]
+    ridge = RIDGE * resolution.settings.contrast**2
     shading = np.empty((len(z), 2, *mean.shape), np.float32)
 
     def regress(batch: slice) -> None:
         observed = np.isfinite(images[batch])
-        y, x = np.where(observed, images[batch], 0), level.warp(pairs, z[batch]) * observed
+        y, x = np.where(observed, images[batch], 0), resolution.warp(pairs, z[batch]) * observed
         weight = mean(observed) + 1e-6
         mx, my, mxx, mxy = (mean(moment) / weight for moment in (x, y, x * x, x * y))
         slope = np.clip((mxy - mx * my + ridge) / (mxx - mx * mx + ridge), 0.5, 2)
         shading[batch, 0], shading[batch, 1] = 1 / slope, mx - my / slope
 
-    level.for_batches(regress, len(z), n_threads)
+    resolution.for_batches(regress, len(z), n_threads)
     return shading
 
 
@@ -64,21 +66,23 @@ def shading_sums(shading: np.ndarray) -> np.ndarray:
     return np.array([(1 / shading[:, 0]).sum(axis=0), -(shading[:, 1] / shading[:, 0]).sum(axis=0)])
 
 
-def with_shading(level: Level, raster: np.ndarray, slope_and_intercept: np.ndarray) -> np.ndarray:
-    blend = _averaging(level.settings, level.nodes(), _knots(level.settings), BLEND * WIDTH)
+def with_shading(resolution: Resolution, raster: np.ndarray, slope_and_intercept: np.ndarray) -> np.ndarray:
+    blend = _averaging(resolution.settings, resolution.nodes(), _knots(resolution.settings), BLEND * WIDTH)
     slope, intercept = blend(slope_and_intercept)
     return np.asarray(slope * raster + intercept)
 
 
-def remove_shading(level: Level, images: np.ndarray, shading: np.ndarray | None, n_threads: int = 1) -> np.ndarray:
+def remove_shading(
+    resolution: Resolution, images: np.ndarray, shading: np.ndarray | None, n_threads: int = 1
+) -> np.ndarray:
     if shading is None:
         return images
     corrected = np.empty_like(images)
 
     def correct(batch: slice) -> None:
-        fields = _windows(level)[1](shading[batch])
+        fields = _windows(resolution)[1](shading[batch])
         np.multiply(images[batch], fields[:, 0], out=corrected[batch])
         corrected[batch] += fields[:, 1]
 
-    level.for_batches(correct, len(images), n_threads)
+    resolution.for_batches(correct, len(images), n_threads)
     return corrected

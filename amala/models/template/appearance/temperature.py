@@ -21,9 +21,9 @@ def residual_sums(parameters: Parameters, images: np.ndarray, z: np.ndarray, n_t
     They are of the mean squared residual, the same weighted by the template's squared slope, and the
     correlation between neighbours along each axis.
     """
-    level = parameters.level
-    displacement = level.deformation.displacement(z, n_threads)
-    warped, slopes = voxels.interpolate(level.lattice, parameters.pairs, displacement, True, n_threads)
+    resolution = parameters.resolution
+    displacement = resolution.deformation.displacement(z, n_threads)
+    warped, slopes = voxels.interpolate(resolution.lattice, parameters.pairs, displacement, True, n_threads)
     observed = np.isfinite(images)
     residuals = np.where(observed, images - warped, 0)
     squares, edges = residuals * residuals, np.einsum("na...,na...->n...", slopes, slopes) * observed

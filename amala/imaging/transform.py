@@ -16,7 +16,7 @@ Field = NDArray[np.float32]  # (ndim, *shape)
 
 
 @dataclass(frozen=True, eq=False)
-class Mapping:
+class SubjectTransform:
     """A subject's point lands by the affine on the template index v, and corresponds to v + u(v).
 
     u is `displacement`: on the template's grid, in its voxels, with components in the order of the array's

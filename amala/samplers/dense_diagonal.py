@@ -11,7 +11,7 @@ MAX_DENSE = 1000  # coordinates; a larger block costs more to apply and factor t
 
 
 @dataclass(eq=False)
-class BlockMatrix:
+class DenseDiagonal:
     """`dense` is (b, m, m) and `diagonal` (b, dim - m), with b = 1 (shared) or one matrix a chain."""
 
     dense: np.ndarray
@@ -25,15 +25,15 @@ class BlockMatrix:
             raise ValueError(f"expected (b, m, m) and (b, dim - m), got {shape} and {self.diagonal.shape}")
 
     @classmethod
-    def identity(cls, dim: int) -> "BlockMatrix":
+    def identity(cls, dim: int) -> "DenseDiagonal":
         return cls.from_diagonal(np.ones((1, dim)))
 
     @classmethod
-    def from_diagonal(cls, diagonal: np.ndarray) -> "BlockMatrix":
+    def from_diagonal(cls, diagonal: np.ndarray) -> "DenseDiagonal":
         return cls(np.empty((len(diagonal), 0, 0)), diagonal)
 
     @classmethod
-    def from_dense(cls, dense: np.ndarray) -> "BlockMatrix":
+    def from_dense(cls, dense: np.ndarray) -> "DenseDiagonal":
         return cls(dense, np.empty((len(dense), 0)))
 
     def apply(self, x: np.ndarray, *, transpose: bool = False, n_threads: int = 1) -> np.ndarray:
@@ -44,15 +44,15 @@ class BlockMatrix:
         return out
 
     @cached_property
-    def inverse(self) -> "BlockMatrix":
+    def inverse(self) -> "DenseDiagonal":
         """Of one positive definite matrix, which must not be changed afterwards."""
         from scipy.linalg.lapack import dpotrf, dpotri
 
         [dense] = self.dense
         if np.count_nonzero(dense) == len(dense):
-            return BlockMatrix(np.diag(1 / dense.diagonal())[None], 1 / self.diagonal)
+            return DenseDiagonal(np.diag(1 / dense.diagonal())[None], 1 / self.diagonal)
         lower = dpotri(dpotrf(dense, lower=True)[0], lower=True)[0]
-        return BlockMatrix((lower + np.tril(lower, -1).T)[None], 1 / self.diagonal)
+        return DenseDiagonal((lower + np.tril(lower, -1).T)[None], 1 / self.diagonal)
 
     def __getstate__(self) -> dict:
         return {"dense": self.dense, "diagonal": self.diagonal}
