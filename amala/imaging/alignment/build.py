@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from amala._core.threads import map_threads
+from amala._core.threads import map_threads, single_threaded_blas
 from amala._errors import InputError
 from amala.imaging import intensity
 from amala.imaging.alignment import lattice
@@ -40,6 +40,7 @@ class _Geometry(NamedTuple):
     alignments: list[Alignment]
 
 
+@single_threaded_blas()
 def build_frame(
     images: list[Image],
     *,
