@@ -1,5 +1,6 @@
 """Checks of what a user passes, each of which names the argument that is wrong."""
 
+from collections.abc import Sequence
 from numbers import Integral, Real
 
 import numpy as np
@@ -46,3 +47,8 @@ def as_finite_array(name: str, value: object) -> np.ndarray:
     if array.size == 0 or not np.isfinite(array).all():
         raise InputError(f"{name} must hold finite numbers, and at least one")
     return array
+
+
+def check_choice(name: str, value: object, choices: Sequence[object]) -> None:
+    if np.ndim(value) or value not in choices:  # type: ignore[arg-type]
+        raise InputError(f"{name} is one of {', '.join(map(str, choices))}, not {value!r}")

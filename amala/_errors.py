@@ -16,6 +16,17 @@ def describe(error: BaseException) -> str:
 
 
 @contextmanager
+def interpreting(name: object) -> Iterator[None]:
+    """Whatever the block finds missing or misshapen in what was read from the file, it is blamed on the file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
+        raise InputError(f"{name}: is damaged ({type(error).__name__}: {error})") from error
+
+
+@contextmanager
 def reading(name: object) -> Iterator[None]:
     """Blame the file called `name` for any failure inside: decoders raise errors of every type."""
     try:

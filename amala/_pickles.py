@@ -8,10 +8,10 @@ from types import ModuleType
 
 MOVED = {
     "amala.estimators.blocks.Subject": "amala.pipeline.blocks:Subject",
-    "amala.estimators.ensemble.Ensemble": "amala.pipeline.ensemble:Ensemble",
+    "amala.estimators.ensemble.Ensemble": "amala._pickles:Retired",
     "amala.estimators.fitted.FittedTemplate": "amala.pipeline.fitted:FittedTemplate",
     "amala.estimators.registration.Matched": "amala.estimators.registration:RegistrationData",
-    "amala.estimators.subjects.Previews": "amala.pipeline.subjects:Previews",
+    "amala.estimators.subjects.Previews": "amala._pickles:Retired",
     "amala.imaging.alignment.Aligner": "amala.imaging.alignment.affine:Aligner",
     "amala.imaging.alignment.Level": "amala.imaging.alignment.affine:MeanLevel",
     "amala.imaging.entries.Entry": "amala.io.inputs.entries:Entry",
@@ -22,9 +22,18 @@ MOVED = {
     "amala.imaging.sources.Source": "amala.io.inputs.sources:Source",
     "amala.models.mixed.curve.Curve": "amala.models.mixed_effects.curve:Curve",
     "amala.models.mixture.fitting.Mixture": "amala.models.mixture.model:Mixture",
-    "amala.models.template.level.level_of": "amala.models.template.resolution:resolution_of",
+    "amala.models.template.level.level_of": "amala._pickles:settings_of",
     "amala.samplers.blocks.BlockMatrix": "amala.samplers.dense_diagonal:DenseDiagonal",
 }
+
+
+class Retired:
+    """Holds the fields of a class that is gone, until the estimator around it has read them."""
+
+
+def settings_of(settings: object, shrink: int) -> object:
+    """Stands for a level of the model, which was pickled as these two."""
+    return settings
 
 
 def old_names(module: str) -> Callable[[str], object]:

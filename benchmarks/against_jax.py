@@ -28,16 +28,17 @@ MALA_ACCEPTANCE = 0.574
 def jax_likelihood(problem: Problem):
     """With the kernel matrices applied one axis at a time, as in amala."""
     parameters, resolution = problem.parameters, problem.parameters.resolution
-    deformation, ndim = resolution.deformation, resolution.settings.ndim
-    rest = (resolution.lattice.origin[0] + resolution.refinement * np.indices(resolution.shape)).astype(np.float32)
+    photometry = parameters.likelihood.photometry
+    deformation, ndim = photometry.deformation, resolution.settings.ndim
+    rest = (photometry.lattice.origin[0] + photometry.refinement * np.indices(resolution.shape)).astype(np.float32)
     order, scale = np.argsort(deformation.slots), deformation.scale.astype(np.float32)
     formula = "dab,xa,yb->dxy" if ndim == 2 else "dabc,xa,yb,zc->dxyz"
 
     def likelihood(z, image):
         coefficients = (z * scale)[order].reshape(ndim, *deformation.basis.ranks)
         points = rest + jnp.einsum(formula, coefficients, *deformation.basis.matrices)
-        residual = image - map_coordinates(parameters.raster, list(points), order=1, mode="nearest")
-        return -jnp.sum(residual**2) / (2 * parameters.tempered_variance)
+        residual = image - map_coordinates(parameters.likelihood.raster, list(points), order=1, mode="nearest")
+        return -jnp.sum(residual**2) / (2 * parameters.likelihood.tempered_variance)
 
     return likelihood
 
@@ -88,7 +89,7 @@ def tuned_nuts(density, start, n_warm_up: int, n_steps: int) -> Outcome:
 
 
 def compare_samplers(name: str, problem: Problem, n_chains: int, n_steps: int, n_nuts: int):
-    likelihood, precision = jax_likelihood(problem), jnp.array(problem.parameters.precision.dense[0])
+    likelihood, precision = jax_likelihood(problem), jnp.array(problem.parameters.prior.precision.dense[0])
 
     def density(z):
         return likelihood(z, problem.images[0]) - z @ precision @ z / 2

@@ -17,10 +17,9 @@ from common import data_folder, print_table, run_parts, timed
 from scaling import in_fresh_processes
 
 import amala
-from amala.execution.population import add_arrays
+from amala._arrays import add_arrays
 from amala.models.template import tasks
-from amala.models.template.model import enter
-from amala.pipeline.options import plan_for
+from amala.models.template.model import TemplateModel
 from amala.pipeline.training import prepare, training_sources
 
 N_IMAGES, SIDE, CAP = 1600, 256, 350e6
@@ -53,8 +52,8 @@ def iteration_costs() -> None:
     options = amala.Atlas(n_jobs=1)
     sources = training_sources(options, sorted((data_folder() / "brains/train/images").iterdir())[:8], None, None)
     with prepare(options, sources) as training:
-        phase, population = plan_for(options, training.settings, 8)[-1], training.population
-        parameters = enter(population, phase, None, 0, 1).parameters
+        phase, population = training.plan[-1], training.population
+        parameters = TemplateModel(population, phase, 0, 1).enter(None).parameters
         arguments = {"parameters": parameters, "phase": phase, "stage": phase.schedule.stage(1)}
         (state, sums), seconds = timed(tasks.simulate, population.blocks[0], population.states[0], 1, **arguments)
     kept = 2 * population.blocks[0].images.nbytes + len(pickle.dumps(state))

@@ -7,9 +7,9 @@ import numpy as np
 from common import digits, spines, timed
 
 import amala
-from amala.models.template.curvature import gauss_newton_metric
+from amala.estimators.base import fit_of
 from amala.models.template.parameters import Parameters
-from amala.models.template.posterior import posterior
+from amala.models.template.posterior import gauss_newton_metric, posterior
 from amala.samplers.base import Sampler
 from amala.samplers.chains import Chains
 from amala.samplers.diagnostics import effective_sample_size
@@ -46,7 +46,8 @@ def make_problem(name: str) -> Problem:
         images, classes = digits("train", noisy=name == "noisy digit", per_class=20)
         images = images[classes == 2]
     with warnings.catch_warnings(action="ignore"):
-        fitted = amala.Atlas(random_state=0, deformation="small", control_points=6).fit(images)._fitted
+        atlas = amala.Atlas(random_state=0, deformation="small", control_points=6).fit(images)
+    fitted = fit_of(atlas).fitted
     working = ((images - fitted.frame.intensity_offset) / fitted.frame.intensity_scale).astype(np.float32)
     return Problem(fitted.parameters, working, fitted.find_modes(working).z)
 

@@ -24,9 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from amala.cli.outputs import write_predictions
+    from amala.estimators.loading import load_kind
     from amala.io.inputs.sources import check_sources, collect_classes, collect_sources
     from amala.io.workspace import claim_file
-    from amala.pipeline.formats import load_kind
 
     if bool(arguments.inputs) != bool(arguments.output) or not (arguments.output or arguments.save):
         raise InputError("give images to classify and -o for the table, or --save, or all three")

@@ -4,21 +4,23 @@ import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from amala._checks import check_count, seed_from
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
+from amala.estimators.base import fit_of, new_sources
 from amala.estimators.mixture import AtlasMixture
 from amala.estimators.registration import Registration
 from amala.io import export
 from amala.io.inputs.entries import Entry
+from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, find_partners
 from amala.io.storage import PathLike, rows_without, write_csv
 from amala.pipeline.formats import FILE_NAME
-from amala.pipeline.matching import new_sources
+from amala.report.content import atlases_of
 
 if TYPE_CHECKING:
     from amala.estimators.classifier import AtlasClassifier
@@ -32,8 +34,8 @@ _BATCH_VOXELS = 1 << 22
 
 def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
     model.save(folder / FILE_NAME)
-    for number, atlas in enumerate(model._atlases):
-        stem, frame = "template" if atlas is model else f"template_{number}", atlas._model.frame
+    for number, atlas in enumerate(atlases_of(model)):
+        stem, frame = "template" if atlas is model else f"template_{number}", fit_of(atlas).fitted.frame
         export.write_image(folder / stem, atlas.template_, frame.grid, frame.kind, preview=True)
         export.write_image(folder / f"{stem}_variability", atlas.variability_, frame.grid, frame.kind)
         if atlas.label_map_ is not None:
@@ -43,9 +45,10 @@ def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
 
 def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **options: bool) -> None:
     check_count("the number of samples", n_samples)
-    frame, rng = model._atlases[0]._model.frame, np.random.default_rng(seed_from(model.random_state))
-    has_labels = all(atlas.label_map_ is not None for atlas in model._atlases)
-    size = 2 * max(_BATCH_VOXELS // model._atlases[0].template_.size, 1)  # even, so that no pair is parted
+    atlases = atlases_of(model)
+    frame, rng = fit_of(atlases[0]).fitted.frame, np.random.default_rng(seed_from(model.random_state))
+    has_labels = all(atlas.label_map_ is not None for atlas in atlases)
+    size = 2 * max(_BATCH_VOXELS // atlases[0].template_.size, 1)  # even, so that no pair is parted
     for first in range(0, n_samples, size):
         drawn = model.sample(min(size, n_samples - first), return_labels=has_labels, random_state=rng, **options)
         for row, image in enumerate(drawn[0] if has_labels else drawn):
@@ -55,8 +58,8 @@ def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **o
                 export.write_labels(folder / f"{stem}_labels", drawn[1][row], frame.grid, frame.kind)
 
 
-def write_predictions(classifier: "AtlasClassifier", inputs: Any, path: PathLike) -> None:
-    sources = new_sources(classifier, classifier._ensemble.frame, inputs)
+def write_predictions(classifier: "AtlasClassifier", inputs: Images, path: PathLike) -> None:
+    sources = new_sources(classifier, inputs)
     probabilities, classes = classifier.predict_proba(inputs), classifier.classes_
     table = {
         "name": [source.name for source in sources],
@@ -80,7 +83,9 @@ class CarriedImage(NamedTuple):
     is_labels: bool
 
 
-def find_carried(sources: Sequence[Source], inputs: Any, images: Any, labels: Any) -> list[CarriedImage]:
+def find_carried(
+    sources: Sequence[Source], inputs: Images, images: str | None, labels: str | None
+) -> list[CarriedImage]:
     """Paired with the subjects as labels are, and checked as far as the headers go."""
     extras, own = [], [source.image for source in sources]
     for given, noun in ((images, "carried image"), (labels, "label map")):
@@ -118,6 +123,6 @@ def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
             write_csv(path, [*rows_without(path, names), *rows])
 
 
-def _rows(table: Mapping[str, Any]) -> Iterator[dict[str, Any]]:
+def _rows(table: Mapping[str, object]) -> Iterator[dict[str, object]]:
     columns = (np.asarray(column).tolist() for column in table.values())
     return (dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True))

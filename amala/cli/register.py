@@ -26,13 +26,14 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from amala.cli import outputs
+    from amala.estimators.base import new_sources
+    from amala.estimators.loading import load_kind
     from amala.io.workspace import claimed_folder
-    from amala.pipeline.formats import load_kind
 
     options = flags.run_options(arguments) | flags.model_options(arguments)
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **options)
     inputs = flags.one_or_list(arguments.inputs)
-    sources = model._sources(inputs, arguments.masks)
+    sources = new_sources(model, inputs, arguments.masks)
     extras = outputs.find_carried(sources, inputs, arguments.carry, arguments.carry_labels)
     with claimed_folder(arguments.output, outputs.registration_files(sources), arguments.overwrite) as folder:
         registrations = model.register(

@@ -16,8 +16,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from amala.cli.outputs import SAMPLE_FILES, write_samples
+    from amala.estimators.loading import load_kind
     from amala.io.workspace import claimed_folder
-    from amala.pipeline.formats import load_kind
 
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **flags.run_options(arguments))
     with claimed_folder(arguments.output, SAMPLE_FILES, arguments.overwrite) as folder:

@@ -1,21 +1,65 @@
-"""scikit-learn's estimator protocol without its import, which takes as long as a small fit."""
+"""What the estimators of templates share."""
 
-import warnings
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from abc import ABC, abstractmethod
+from dataclasses import fields
+from typing import Any, Generic, Self, TypeVar
 
+import numpy as np
+
+from amala._checks import RandomState, check_count, seed_from
 from amala._errors import InputError
+from amala._feedback import warn_of
+from amala.estimators.registration import Registration, Request, register
+from amala.execution.dask.connection import Cluster, connected
+from amala.io.inputs.listing import Images
+from amala.io.inputs.sources import Source, check_sources, collect_sources
+from amala.io.storage import PathLike
+from amala.models.template.plan import Phase
+from amala.pipeline.fits import AtlasFit, Fit, MixtureFit
+from amala.pipeline.formats import dump, restore, unpickled_fit, write_model
+from amala.pipeline.matching import log_likelihoods, log_membership
+from amala.pipeline.options import AtlasOptions, values_of
+from amala.pipeline.progress import judge_fit, showing
+from amala.pipeline.resuming import Checkpoint
+from amala.pipeline.training import Training, prepare, training_sources
+from amala.saem.phases import Model, Progress, run_phases
+
+Found = TypeVar("Found", bound=Fit)
+Density = TypeVar("Density", bound=AtlasFit | MixtureFit)
+Drawn = np.ndarray | tuple[np.ndarray, ...]  # images, or images and their label maps
 
 
-@dataclass(repr=False, eq=False)
-class Estimator:
-    """The fields of the dataclass are its parameters."""
+class Estimator(AtlasOptions, Generic[Found]):
+    """scikit-learn's protocol without its import, which takes as long as a small fit. Its fields are its parameters."""
+
+    _fit: Found
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """The options.
 
-    def set_params(self, **parameters: Any) -> Self:
+        Parameters
+        ----------
+        deep : bool
+            Ignored, since no option is an estimator.
+
+        Returns
+        -------
+        dict
+        """
+        return values_of(self)
+
+    def set_params(self, **parameters: object) -> Self:
+        """Change options.
+
+        Parameters
+        ----------
+        **parameters
+            Their new values, by name.
+
+        Returns
+        -------
+        self
+        """
         if unknown := sorted(parameters.keys() - self.get_params().keys()):
             raise InputError(f"{type(self).__name__} has no parameter {unknown[0]!r}")
         vars(self).update(parameters)
@@ -26,7 +70,7 @@ class Estimator:
         changed = (f"{name}={text}" for name, text, default in texts if text != default)
         return f"{type(self).__name__}({', '.join(changed)})"
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> object:
         from sklearn.utils import InputTags, Tags, TargetTags, TransformerTags
 
         return Tags(
@@ -37,18 +81,226 @@ class Estimator:
         )
 
     def __sklearn_is_fitted__(self) -> bool:
-        return hasattr(self, "noise_variance_")
+        return hasattr(self, "_fit")
 
-    def _require_fit(self) -> None:
-        if not self.__sklearn_is_fitted__():
-            from sklearn.exceptions import NotFittedError
+    def save(self, path: PathLike) -> None:
+        """Write one .npz file, which `amala.load` opens. It holds the subjects' table, but no subject's image.
 
-            name = type(self).__name__
-            raise NotFittedError(f"this {name} is not fitted yet; call fit, or open one with amala.load")
+        Parameters
+        ----------
+        path : path
+            The file, which is replaced if it exists, or a folder for "atlas.npz".
+        """
+        write_model(path, fit_of(self), self)
+
+    def __getstate__(self) -> dict:
+        """What was learnt goes as its saved arrays, so that later versions read a pickle as they read a file."""
+        return vars(self) | ({"_fit": dump(self._fit)} if self.__sklearn_is_fitted__() else {})
+
+    def __setstate__(self, state: dict) -> None:
+        fit = restore("the pickle", state["_fit"]) if "_fit" in state else unpickled_fit(state)
+        vars(self).update(state)
+        if fit:
+            self._adopt(fit)  # type: ignore[arg-type]
+
+    def _adopt(self, fit: Found) -> Self:
+        """Become the estimator that a fit has found, or that a file holds."""
+        self._fit, self.noise_variance_ = fit, fit.fitted.noise_variance
+        return self
 
 
-def warn_of(problems: Iterable[str]) -> None:
-    for problem in problems:
-        from sklearn.exceptions import ConvergenceWarning
+class GenerativeEstimator(Estimator[Density], ABC):
+    """A law of images: an atlas, or a mixture of them."""
 
-        warnings.warn(problem, ConvergenceWarning, stacklevel=3)
+    def fit(
+        self,
+        images: Images,
+        y: object = None,
+        *,
+        labels: "Images | None" = None,
+        masks: "Images | None" = None,
+        checkpoint: PathLike | None = None,
+        resume: bool = False,
+        client: Cluster = None,
+    ) -> Self:
+        """Learn the model from a population of images.
+
+        Parameters
+        ----------
+        images : array, path or list
+            An (n, *shape) array, a folder, a list file, or a list of arrays, paths or nibabel images.
+        y : ignored
+        labels : array, path or list, optional
+            Label maps, in the same forms. They are voted into the atlas, and never steer the fit.
+        masks : array, path or list, optional
+            Where a mask is zero or an image is NaN, the image is unobserved.
+        checkpoint : path, optional
+            A long fit is saved to this file now and then, and on Ctrl-C. Delete it once the model is saved.
+        resume : bool
+            Whether to go on from that file, if it exists, to the very result of an uninterrupted fit.
+        client : distributed.Client or str, optional
+            A Dask cluster to run on, or the address of its scheduler.
+
+        Returns
+        -------
+        self
+        """
+        sources = self._training_sources(images, labels, masks)
+        with connected(client) as cluster:
+            saved = Checkpoint(checkpoint, resume, self, sources, cluster)
+            with prepare(self, sources, cluster, saved.setup) as data, saved.watching(data):  # read, align, plan
+                models = [self._model(data, phase) for phase in data.plan]
+                with showing(data.plan, start := saved.progress(models), self.progress) as bar:
+                    end = run_phases(models, start, callbacks=[saved, bar])  # Algorithm 1, once a phase
+                self._adopt(self._summarize(data, end))  # the subjects' table and the vote of their labels
+        warn_of(judge_fit(self._fit.history, self._fit.fitted))
+        return self
+
+    def register(
+        self,
+        images: Images,
+        *,
+        masks: "Images | None" = None,
+        n_draws: int = 0,
+        random_state: RandomState = None,
+        output: PathLike | None = None,
+        client: Cluster = None,
+    ) -> list[Registration]:
+        """Match each image to the template, for its warps, its Jacobian and the atlas's labels.
+
+        A mixture matches it to the component that `predict` gives it.
+
+        Parameters
+        ----------
+        images : array, path or list
+            In any form that `fit` takes.
+        masks : array, path or list, optional
+            Where a mask is zero, its image is unobserved.
+        n_draws : int
+            Deformations to draw from each image's posterior, which give the result its uncertainty; 50 will do.
+        random_state : int, numpy Generator or RandomState, optional
+            Of the draws. By default the model's own.
+        output : path, optional
+            A folder, to which the files of `Registration.save` are written as the images are matched.
+        client : distributed.Client or str, optional
+            As in `fit`.
+
+        Returns
+        -------
+        list of Registration
+            One for each image, in their order.
+        """
+        sources, fit = new_sources(self, images, masks), self._fit
+        request = Request.of(n_draws, self.random_state if random_state is None else random_state, output)
+        chosen = np.zeros(len(sources), int)
+        if isinstance(fit, MixtureFit):
+            chosen = log_membership(self, fit.fitted.frame, fit.scorer, sources, client).argmax(axis=1)
+        found: dict[int, Registration] = {}
+        for k in np.unique(chosen).tolist():
+            rows = np.flatnonzero(chosen == k).tolist()
+            own = register(self, fit.components[k].fitted, [sources[row] for row in rows], request, client)
+            for row, registration in zip(rows, own, strict=True):
+                found[row], registration.component = registration, k
+        return [found[row] for row in range(len(sources))]
+
+    def score_samples(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
+        """The log-likelihood of each image as it lies on the template's grid, by Laplace's method over z.
+
+        Parameters
+        ----------
+        images : array, path or list
+            In any form that `fit` takes.
+        masks : array, path or list, optional
+            Where a mask is zero, its image is unobserved.
+
+        Returns
+        -------
+        (n,) array
+        """
+        sources = new_sources(self, images, masks)
+        each = [log_likelihoods(self, one.fitted, sources) for one in self._fit.components]
+        return np.asarray(np.logaddexp.reduce(np.log(self._fit.weights)[:, None] + each))
+
+    def score(self, images: Images, y: object = None) -> float:
+        """The mean of `score_samples`.
+
+        Parameters
+        ----------
+        images : array, path or list
+            In any form that `fit` takes.
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
+        return float(self.score_samples(images).mean())
+
+    def sample(
+        self,
+        n_samples: int = 1,
+        *,
+        noise: bool = False,
+        paired: bool = False,
+        return_labels: bool = False,
+        random_state: RandomState = None,
+    ) -> Any:
+        """Draw new images. A mixture draws each image, or pair of images, from a component chosen by its weight.
+
+        Parameters
+        ----------
+        n_samples : int
+        noise : bool
+            Whether to add the model's noise.
+        paired : bool
+            Whether every second image has the opposite deformation, -z, of the one before.
+        return_labels : bool
+            Whether to return their label maps too.
+        random_state : int, numpy Generator or RandomState, optional
+            By default the model's own.
+
+        Returns
+        -------
+        images : (n_samples, *shape) array
+        labels : (n_samples, *shape) array
+            Only with `return_labels`.
+        """
+        check_count("n_samples", n_samples)
+        rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
+        return self._draw(n_samples, rng, noise=noise, paired=paired, return_labels=return_labels)
+
+    def _training_sources(self, images: Images, labels: "Images | None", masks: "Images | None") -> list[Source]:
+        return training_sources(self, images, labels, masks)
+
+    @abstractmethod
+    def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn: ...
+
+    @abstractmethod
+    def _model(self, data: Training, phase: Phase) -> Model: ...
+
+    @abstractmethod
+    def _summarize(self, data: Training, end: Progress) -> Density: ...
+
+
+def require_fit(estimator: Estimator) -> None:
+    if not estimator.__sklearn_is_fitted__():
+        from sklearn.exceptions import NotFittedError
+
+        name = type(estimator).__name__
+        raise NotFittedError(f"this {name} is not fitted yet; call fit, or open one with amala.load")
+
+
+def fit_of(estimator: Estimator[Found]) -> Found:
+    """A read-only view of what it has learnt."""
+    require_fit(estimator)
+    return estimator._fit
+
+
+def new_sources(estimator: Estimator, images: Images, masks: "Images | None" = None) -> list[Source]:
+    """Images to bring to a fitted estimator, checked as far as their headers go."""
+    ndim = fit_of(estimator).fitted.settings.ndim
+    sources = collect_sources(images, masks=masks, channel=estimator.channel, ndim=ndim)
+    check_sources(sources, minimum=1)
+    if (found := sources[0].header()[0].ndim) != ndim:
+        raise InputError(f"{sources[0].origin}: is {found}D, but the atlas is {ndim}D")
+    return sources

@@ -1,33 +1,31 @@
 """The estimator that gives an image the class whose templates explain it best."""
 
 import math
-import os
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from amala._checks import check_count
 from amala._errors import InputError
-from amala.estimators.base import warn_of
-from amala.imaging.alignment.frame import Frame
-from amala.models.mixture.model import FEWEST_MEMBERS, Groups
-from amala.models.template.settings import Settings
-from amala.pipeline import formats
-from amala.pipeline.ensemble import Ensemble, fit_components, normalized
-from amala.pipeline.fitted import FittedTemplate, nest, part_of
-from amala.pipeline.matching import new_sources
-from amala.pipeline.options import AtlasOptions
-from amala.pipeline.progress import find_problems, name_traces
-from amala.pipeline.resuming import open_fit
-from amala.pipeline.training import training_sources
+from amala._feedback import warn_of
+from amala.estimators.base import Estimator, fit_of, new_sources
+from amala.io.inputs.listing import Images
+from amala.models.defaults import FEWEST_MEMBERS
+from amala.models.mixture.model import Groups, MixtureModel
+from amala.pipeline.fits import ClassifierFit
+from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.matching import log_membership, normalized
+from amala.pipeline.progress import judge_fit, name_traces, showing
+from amala.pipeline.training import prepare, training_sources
+from amala.saem.phases import run_phases
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
+class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
     """A deformable template for each class, or a mixture of several, fitted together with one noise level.
 
     Parameters
@@ -36,8 +34,8 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
         Templates for each class. A class with fewer than twice as many images gets fewer.
     image_shape : tuple of int, optional
         Of an image that comes flattened into a row of X, as from a scaler. By default such a row is a square.
-
-    The other options are those of `Atlas`.
+    **options
+        Those of `Atlas`.
 
     Attributes
     ----------
@@ -48,49 +46,98 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
     weights_ : (n_templates,) array
         Their prior probabilities, in which each class has its share of the training images.
     noise_variance_ : float
+
+    Examples
+    --------
+    >>> import numpy as np, amala
+    >>> rng = np.random.default_rng(0)
+    >>> rows, columns = np.indices((20, 20)) - 9.5
+    >>> radius, is_ring = np.hypot(rows, columns) / rng.uniform(6, 8, (12, 1, 1)), np.arange(12) % 2
+    >>> images = (radius < 1) * (radius > 0.6 * is_ring[:, None, None]) + rng.normal(0, 0.1, radius.shape)
+    >>> classifier = amala.AtlasClassifier(random_state=0).fit(images[:8], ["disc", "ring"] * 4)
+    >>> classifier.predict(images[8:]).tolist()
+    ['disc', 'ring', 'disc', 'ring']
     """
 
     n_components: int = 1
     image_shape: tuple[int, ...] | None = None
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """`X` takes every form that `Atlas.fit` does, and `y` is the class of each image."""
-        check_count("n_components", self.n_components)
+    def fit(self, X: Images, y: ArrayLike) -> Self:
+        """Learn the templates of each class.
+
+        Parameters
+        ----------
+        X : array, path or list
+            Images, in any form that `Atlas.fit` takes, or flattened into rows.
+        y : (n,) array
+            The class of each.
+
+        Returns
+        -------
+        self
+        """
         sources = training_sources(self, self._unflattened(X, self.image_shape), None, None)
-        classes, groups = _encode(y, len(sources))
-        counts = np.bincount(groups)
+        classes, of_images = _encode(y, len(sources))
+        counts = np.bincount(of_images)
         owners = np.repeat(np.arange(len(classes)), np.clip(counts // FEWEST_MEMBERS, 1, self.n_components))
-        order = np.argsort(groups, kind="stable")  # so that a block of images meets few templates
-        with open_fit(self, [sources[index] for index in order]) as fit:
-            progress = fit_components(self, fit, Groups(groups[order], owners))
-        mixture = progress.state.parameters
-        mixture = replace(mixture, weights=mixture.weights * counts[owners] / len(groups))
-        self._adopt(Ensemble(fit.training.frame, mixture), classes, owners)
-        first = FittedTemplate(fit.training.frame, mixture.components[0])
-        warn_of(find_problems(name_traces(progress.history[:, 0], first), first))
+        order = np.argsort(of_images, kind="stable")  # so that a block of images meets few templates
+        with prepare(self, [sources[row] for row in order]) as data, showing(data.plan, None, self.progress) as bar:
+            model = partial(MixtureModel, data.population, Groups(of_images[order], owners))
+            models = [model(phase, phase is data.plan[-1], data.seed, data.n_threads) for phase in data.plan]
+            end = run_phases(models, None, callbacks=[bar])
+        mixture = replace(end.state.parameters, weights=end.state.parameters.weights * counts[owners] / len(sources))
+        self._adopt(ClassifierFit(data.frame, mixture, classes, owners))
+        warn_of(judge_fit(name_traces(np.array(end.history)[:, 0], self._fit.fitted), self._fit.fitted))
         return self
 
-    def predict_log_proba(self, X: Any) -> np.ndarray:
-        self._require_fit()
-        frame = self._ensemble.frame
-        sources = new_sources(self, frame, self._unflattened(X, self.image_shape or frame.grid.shape))
-        firsts = np.searchsorted(self._owners, np.arange(len(self.classes_)))
-        return normalized(np.logaddexp.reduceat(self._ensemble.log_membership(self, sources), firsts, axis=1))
+    def predict_log_proba(self, X: Images) -> np.ndarray:
+        """The logarithms of `predict_proba`.
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """(n, n_classes), in the order of `classes_`."""
+        Parameters
+        ----------
+        X : array, path or list
+            As in `fit`.
+
+        Returns
+        -------
+        (n, n_classes) array
+        """
+        fit = fit_of(self)
+        sources = new_sources(self, self._unflattened(X, self.image_shape or fit.frame.grid.shape))
+        firsts = np.searchsorted(fit.owners, np.arange(len(fit.classes)))
+        return normalized(np.logaddexp.reduceat(log_membership(self, fit.frame, fit.scorer, sources), firsts, axis=1))
+
+    def predict_proba(self, X: Images) -> np.ndarray:
+        """The probability of each class.
+
+        Parameters
+        ----------
+        X : array, path or list
+            As in `fit`.
+
+        Returns
+        -------
+        (n, n_classes) array
+            In the order of `classes_`.
+        """
         return np.exp(self.predict_log_proba(X))
 
-    def predict(self, X: Any) -> np.ndarray:
-        best = self.predict_log_proba(X).argmax(axis=1)
-        return np.asarray(self.classes_[best])
+    def predict(self, X: Images) -> np.ndarray:
+        """The most probable class of each image.
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one .npz file, which `amala.load` opens."""
-        formats.save(self, "classifier", path)
+        Parameters
+        ----------
+        X : array, path or list
+            As in `fit`.
 
-    def _unflattened(self, X: Any, shape: tuple[int, ...] | None) -> Any:
-        table = X.to_numpy() if hasattr(X, "columns") else X
+        Returns
+        -------
+        (n,) array
+        """
+        return np.asarray(fit_of(self).classes[self.predict_log_proba(X).argmax(axis=1)])
+
+    def _unflattened(self, X: Images, shape: tuple[int, ...] | None) -> Images:
+        table = np.asarray(X) if hasattr(X, "columns") else X
         if not isinstance(table, np.ndarray) or table.ndim != 2:
             return X
         if self.__sklearn_is_fitted__() and table.shape == shape:  # a single image
@@ -100,32 +147,13 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, AtlasOptions):
             raise InputError(f"X has rows of {table.shape[1]} values, not images of shape {shape}; set image_shape")
         return table.reshape(len(table), *shape)
 
-    def _adopt(self, ensemble: Ensemble, classes: np.ndarray, owners: np.ndarray) -> None:
-        fitted = [FittedTemplate(ensemble.frame, component) for component in ensemble.mixture.components]
-        self._ensemble, self._owners = ensemble, owners
-        self.classes_, self.template_classes_ = classes, classes[owners]
-        self.templates_ = np.array([one.grey(one.parameters.template) for one in fitted])
-        self.weights_ = ensemble.mixture.weights
-        self.noise_variance_ = fitted[0].noise_variance
-
-    def _dump(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        self._require_fit()
-        frame, mixture = self._ensemble.frame, self._ensemble.mixture
-        arrays = nest({"frame": frame.to_arrays(), "mixture": mixture.to_arrays()})
-        classes = np.array(self.classes_.tolist())  # text from a data frame is held as objects
-        settings = asdict(mixture.components[0].resolution.settings)
-        return {**arrays, "classes": classes, "owners": self._owners}, {"settings": settings}
-
-    def _restore(self, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> None:
-        frame, settings = (
-            Frame.from_arrays(part_of(arrays, "frame")),
-            Settings.from_dict(metadata["settings"]),
-        )
-        ensemble = Ensemble.from_arrays(frame, part_of(arrays, "mixture"), settings)
-        self._adopt(ensemble, arrays["classes"], arrays["owners"])
+    def _adopt(self, fit: ClassifierFit) -> Self:
+        self.classes_, self.template_classes_, self.weights_ = fit.classes, fit.classes[fit.owners], fit.mixture.weights
+        self.templates_ = np.array([FittedTemplate(fit.frame, one).template for one in fit.mixture.components])
+        return super()._adopt(fit)
 
 
-def _encode(y: Any, n_images: int) -> tuple[np.ndarray, np.ndarray]:
+def _encode(y: ArrayLike, n_images: int) -> tuple[np.ndarray, np.ndarray]:
     """The sorted classes, and each image's place among them."""
     y = np.asarray(y)
     if y.shape not in ((n_images,), (n_images, 1)):

@@ -8,10 +8,8 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from amala._checks import RandomState, seed_from
-from amala._errors import InputError
-from amala.estimators.base import warn_of
-from amala.estimators.saem import make_schedule, record
+from amala._checks import RandomState, check_choice, seed_from
+from amala._feedback import warn_of
 from amala.models.mixed_effects.curve import Curve
 from amala.models.mixed_effects.errors import StandardErrors, standard_errors
 from amala.models.mixed_effects.importance import integrate
@@ -20,8 +18,8 @@ from amala.models.mixed_effects.model import MixedModel, covariance_of
 from amala.models.mixed_effects.pooled import fit_pooled
 from amala.models.mixed_effects.table import count_rows, read_predictors, read_table, read_vector, take
 from amala.saem.latent import Run
-from amala.saem.model import Named
-from amala.saem.verdict import find_faults
+from amala.saem.latent_chains import Named
+from amala.saem.schedule import make_schedule
 from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
 
@@ -113,8 +111,8 @@ class MixedEffects(BaseEstimator):
         groups : array of shape (n_rows,), or the name of a column
             The subject of each row: numbers or text.
         """
-        _check_choice("covariance", self.covariance, ("full", "diagonal"))
-        _check_choice("error", self.error, ("additive", "proportional"))
+        check_choice("covariance", self.covariance, ("full", "diagonal"))
+        check_choice("error", self.error, ("additive", "proportional"))
         curve = Curve.from_options(self.function, self.start, self.lognormal, self.random)
         sampler, schedule = get_sampler(self.sampler), make_schedule(self.n_iter, None)
         seed = seed_from(self.random_state)
@@ -125,7 +123,7 @@ class MixedEffects(BaseEstimator):
             likelihood, variance = fit_pooled(curve, table, self.error == "proportional")
             model = MixedModel(likelihood, variance, diagonal=self.covariance == "diagonal")
             run = Run(model, sampler, schedule, n_steps=_N_STEPS, seed=seed)
-            history = record(run, partial(_describe, likelihood), self.progress)
+            history = run.finish(partial(_describe, likelihood), self.progress)
             parameters = dict(run.estimate())
             draws = run.simulation.chains.position.reshape(-1, model.n_subjects, len(curve.random))
             best = draws[model.log_joint(draws, parameters).argmax(axis=0), np.arange(model.n_subjects)]
@@ -142,19 +140,19 @@ class MixedEffects(BaseEstimator):
 
         errors = {name: error for name, _, error in self._estimates()}
         slack = {name: error / 2 for name, error in errors.items()}
-        faults = find_faults(run, history, slack, lambda row: table.name_subject(row % model.n_subjects))
+        verdict = run.judge(history, slack, lambda row: table.name_subject(row % model.n_subjects))
         if unknown := [name for name, error in errors.items() if not np.isfinite(error)]:
-            faults.append(
+            verdict.append(
                 f"the data do not determine {', '.join(unknown)}. "
                 "Use fewer parameters or random effects, or other starting values."
             )
         if marginal.undefined.max() > _MAX_UNDEFINED:
-            faults.append(
+            verdict.append(
                 f"the function is not finite for {marginal.undefined.max():.0%} of the likely parameters of "
                 f"{table.name_subject(int(marginal.undefined.argmax()))}, which biases the fit. "
                 "If a parameter must be positive, make it log-normal."
             )
-        warn_of(faults)
+        warn_of(verdict)
         return self
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
@@ -218,8 +216,3 @@ def _describe(likelihood: CurveLikelihood, parameters: Named) -> Named:
 def _label(curve: Curve, j: int, k: int) -> str:
     first, second = ("log " * bool(curve.lognormal[index]) + curve.names[index] for index in (j, k))
     return f"var({first})" if j == k else f"cov({first}, {second})"
-
-
-def _check_choice(argument: str, value: object, choices: tuple[str, ...]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{argument} must be {' or '.join(map(repr, choices))}, got {value!r}")

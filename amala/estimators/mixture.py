@@ -1,42 +1,40 @@
 """The estimator of several templates, and of which one each image belongs to."""
 
-import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
-from amala._checks import check_count, seed_from
+from amala._arrays import Arrays
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
-from amala.estimators.base import warn_of
-from amala.estimators.registration import Registration
+from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources
+from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source
+from amala.models.defaults import FEWEST_MEMBERS
 from amala.models.mixture.membership import ComponentPopulation, select
-from amala.models.mixture.model import FEWEST_MEMBERS, Groups, Mixture, settle
-from amala.pipeline import formats
-from amala.pipeline.ensemble import Ensemble, fit_components, normalized
-from amala.pipeline.fitted import FittedTemplate, nest, part_of
-from amala.pipeline.matching import Request, new_sources, register
-from amala.pipeline.options import AtlasOptions, shared_options
-from amala.pipeline.progress import find_problems, name_traces
-from amala.pipeline.resuming import open_fit
-from amala.pipeline.subjects import summarize_subjects
-from amala.pipeline.training import moments, training_sources
+from amala.models.mixture.model import Groups, Mixture, MixtureModel
+from amala.models.template.plan import Phase
+from amala.pipeline.fits import AtlasFit, MixtureFit
+from amala.pipeline.matching import log_membership, normalized
+from amala.pipeline.options import AtlasOptions, values_of
+from amala.pipeline.progress import judge_fit, name_traces
+from amala.pipeline.training import Training, moments
+from amala.saem.phases import Progress
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class AtlasMixture(AtlasOptions):
+class AtlasMixture(GenerativeEstimator[MixtureFit]):
     """A population made of several kinds, each with its own template and covariance. They share the noise.
 
     Parameters
     ----------
     n_components : int
         To choose it, compare `score` on held-out images.
-
-    The other options are those of `Atlas`.
+    **options
+        Those of `Atlas`.
 
     Attributes
     ----------
@@ -52,155 +50,112 @@ class AtlasMixture(AtlasOptions):
     subjects_, history_ : dict of arrays
         As for an atlas. A subject's scores are along the modes of its own component.
     converged_ : bool
+
+    Examples
+    --------
+    Discs and rings, told apart without their classes.
+
+    >>> import numpy as np, amala
+    >>> rng = np.random.default_rng(0)
+    >>> rows, columns = np.indices((20, 20)) - 9.5
+    >>> radius, is_ring = np.hypot(rows, columns) / rng.uniform(6, 8, (12, 1, 1)), np.arange(12) % 2
+    >>> images = (radius < 1) * (radius > 0.6 * is_ring[:, None, None]) + rng.normal(0, 0.1, radius.shape)
+    >>> found = amala.AtlasMixture(n_components=2, random_state=0).fit_predict(images)
+    >>> (found != found[0]).astype(int)
+    array([0, 1, 0, 1, 0, 1, 0, 1, 0, 1, 0, 1])
     """
 
     n_components: int = 2
 
-    def fit(
-        self,
-        images: Any,
-        y: Any = None,
-        *,
-        labels: Any = None,
-        masks: Any = None,
-        checkpoint: str | os.PathLike[str] | None = None,
-        resume: bool = False,
-        client: Any = None,
-    ) -> Self:
-        """The arguments are those of `Atlas.fit`."""
-        check_count("n_components", self.n_components)
-        sources = training_sources(self, images, labels, masks)
-        if len(sources) < (fewest := FEWEST_MEMBERS * self.n_components):
-            raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(sources)}")
-        groups = Groups(np.zeros(len(sources), int), np.zeros(self.n_components, int))
-        with open_fit(self, sources, checkpoint=checkpoint, resume=resume, client=client) as fit:
-            progress, training = fit_components(self, fit, groups), fit.training
-            mixture, atlases = progress.state.parameters, []
-            scores = settle(training.population, groups, mixture)
-            for k, parameters in enumerate(mixture.components):
-                fitted = FittedTemplate(training.frame, parameters)
-                mean = moments(ComponentPopulation(training.population, k))[0]
-                summary = summarize_subjects(training, fitted, partial(select, component=k))
-                history = name_traces(progress.history[:, 1 + k], fitted)
-                atlases.append(Atlas(**shared_options(self))._adopt(fitted, mean, history, summary, fit.seed))
-        history = name_traces(progress.history[:, 0], fitted)
-        self._adopt(atlases, mixture.weights, np.exp(normalized(scores)), history)
-        warn_of(self._problems)
-        return self
+    def fit_predict(self, images: Images, y: object = None, **options: Any) -> np.ndarray:
+        """`fit`, and the component of each of its images.
 
-    def fit_predict(self, images: Any, y: Any = None, **options: Any) -> np.ndarray:
+        Parameters
+        ----------
+        images, y, **options
+            As in `fit`.
+
+        Returns
+        -------
+        (n,) array
+        """
         return self.fit(images, **options).labels_
 
-    def predict_proba(self, images: Any, *, masks: Any = None) -> np.ndarray:
-        """The probability that each image belongs to each component, (n, n_components)."""
-        sources = self._sources(images, masks)
-        return np.exp(self._ensemble.log_membership(self, sources))
+    def predict_proba(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
+        """The probability that each image belongs to each component.
 
-    def predict(self, images: Any, *, masks: Any = None) -> np.ndarray:
+        Parameters
+        ----------
+        images : array, path or list
+            In any form that `fit` takes.
+        masks : array, path or list, optional
+            Where a mask is zero, its image is unobserved.
+
+        Returns
+        -------
+        (n, n_components) array
+        """
+        fit = fit_of(self)
+        return np.exp(log_membership(self, fit.fitted.frame, fit.scorer, new_sources(self, images, masks)))
+
+    def predict(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
+        """The most probable component of each image.
+
+        Parameters
+        ----------
+        images : array, path or list
+            In any form that `fit` takes.
+        masks : array, path or list, optional
+            Where a mask is zero, its image is unobserved.
+
+        Returns
+        -------
+        (n,) array
+            Counted from 0.
+        """
         return np.asarray(self.predict_proba(images, masks=masks).argmax(axis=1))
 
-    def score_samples(self, images: Any, *, masks: Any = None) -> np.ndarray:
-        """The log-likelihood of each image under the whole mixture, as in `Atlas.score_samples`."""
-        sources = self._sources(images, masks)
-        each = [atlas._log_likelihood(self, sources) for atlas in self.components_]
-        return np.asarray(np.logaddexp.reduce(np.log(self.weights_)[:, None] + each))
+    def _training_sources(self, images: Images, labels: "Images | None", masks: "Images | None") -> list[Source]:
+        sources = super()._training_sources(images, labels, masks)
+        if len(sources) < (fewest := FEWEST_MEMBERS * self.n_components):
+            raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(sources)}")
+        return sources
 
-    def score(self, images: Any, y: Any = None) -> float:
-        """The mean of `score_samples`."""
-        return float(self.score_samples(images).mean())
+    def _model(self, data: Training, phase: Phase) -> MixtureModel:
+        groups = Groups(np.zeros(len(data.sources), int), np.zeros(self.n_components, int))
+        return MixtureModel(data.population, groups, phase, phase is data.plan[-1], data.seed, data.n_threads)
 
-    def register(
-        self,
-        images: Any,
-        *,
-        masks: Any = None,
-        n_draws: int = 0,
-        random_state: Any = None,
-        output: str | os.PathLike[str] | None = None,
-        client: Any = None,
-    ) -> list[Registration]:
-        """As `Atlas.register`, each image to the component that `predict` gives it."""
-        sources = self._sources(images, masks)
-        request = Request.of(self, n_draws, random_state, output)
-        chosen = self._ensemble.log_membership(self, sources, client).argmax(axis=1)
-        found: dict[int, Registration] = {}
-        for k in np.unique(chosen).tolist():
-            rows = np.flatnonzero(chosen == k).tolist()
-            own = register(self, self.components_[k]._fitted, [sources[row] for row in rows], request, client)
-            for row, registration in zip(rows, own, strict=True):
-                found[row], registration.component = registration, k
-        return [found[row] for row in range(len(sources))]
+    def _summarize(self, data: Training, end: Progress[Mixture]) -> MixtureFit:
+        mixture, history, components = end.state.parameters, np.array(end.history), []
+        membership = np.exp(normalized(self._model(data, data.plan[-1]).settle(mixture)))
+        for k, parameters in enumerate(mixture.components):
+            mean = moments(ComponentPopulation(data.population, k))[0]
+            components.append(AtlasFit.of(data, parameters, mean, history[:, 1 + k], partial(select, component=k)))
+        traces = name_traces(history[:, 0], components[0].fitted)
+        return MixtureFit(tuple(components), mixture.weights, membership, traces)
 
-    def sample(
-        self,
-        n_samples: int = 1,
-        *,
-        noise: bool = False,
-        paired: bool = False,
-        return_labels: bool = False,
-        random_state: Any = None,
-    ) -> Any:
-        """As `Atlas.sample`, with each image, or pair of images, from a component drawn by its weight."""
-        check_count("n_samples", n_samples)
-        self._require_fit()
-        rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
-        chosen = rng.choice(len(self.weights_), n_samples, p=self.weights_)
-        if paired:
+    def _adopt(self, fit: MixtureFit) -> Self:
+        self.components_ = [Atlas(**values_of(self, AtlasOptions))._adopt(one) for one in fit.components]
+        self.templates_ = np.array([atlas.template_ for atlas in self.components_])
+        self.weights_, self.membership_ = fit.weights, fit.membership
+        self.subjects_ = _one_table([one.subjects for one in fit.components], fit.membership)
+        self.labels_ = self.subjects_["component"]
+        self.history_, self.converged_ = fit.history, not judge_fit(fit.history, fit.fitted)
+        return super()._adopt(fit)
+
+    def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn:
+        chosen = rng.choice(len(fit_of(self).weights), n, p=self.weights_)
+        if how["paired"]:
             chosen[1::2] = chosen[:-1:2]
-        options: dict[str, Any] = {"noise": noise, "paired": paired, "return_labels": return_labels}
-        parts = [
-            self.components_[k].sample(count, random_state=rng, **options)
-            for k, count in zip(*np.unique(chosen, return_counts=True), strict=True)
-        ]
+        counts = zip(*np.unique(chosen, return_counts=True), strict=True)
+        parts = [self.components_[k].sample(count, random_state=rng, **how) for k, count in counts]
         places = np.argsort(np.argsort(chosen, kind="stable"))
-        if return_labels:
+        if how["return_labels"]:
             return tuple(np.concatenate(arrays)[places] for arrays in zip(*parts, strict=True))
         return np.concatenate(parts)[places]
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one .npz file, which `amala.load` opens."""
-        formats.save(self, "mixture", path)
 
-    @property
-    def _atlases(self) -> list[Atlas]:
-        return self.components_
-
-    def _sources(self, images: Any, masks: Any) -> list[Source]:
-        self._require_fit()
-        return new_sources(self, self._ensemble.frame, images, masks)
-
-    def _adopt(
-        self,
-        atlases: list[Atlas],
-        weights: np.ndarray,
-        membership: np.ndarray,
-        history: dict[str, np.ndarray],
-    ) -> None:
-        first = atlases[0]._fitted
-        self._ensemble = Ensemble(first.frame, Mixture(tuple(one._fitted.parameters for one in atlases), weights))
-        self._problems = find_problems(history, first)
-        self.components_, self.weights_, self.membership_ = atlases, weights, membership
-        self.templates_ = np.array([atlas.template_ for atlas in atlases])
-        self.noise_variance_ = first.noise_variance
-        self.subjects_ = _one_table([atlas.subjects_ for atlas in atlases], membership)
-        self.labels_ = self.subjects_["component"]
-        self.history_, self.converged_ = history, not self._problems
-
-    def _dump(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
-        self._require_fit()
-        dumps = [atlas._dump() for atlas in self.components_]
-        parts = {f"component{k}": arrays for k, (arrays, _) in enumerate(dumps)}
-        arrays = nest({**parts, "history": self.history_})
-        return {**arrays, "weights": self.weights_, "membership": self.membership_}, dumps[0][1]
-
-    def _restore(self, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> None:
-        atlases = [Atlas(**shared_options(self)) for _ in arrays["weights"]]
-        for k, atlas in enumerate(atlases):
-            atlas._restore(part_of(arrays, f"component{k}"), metadata)
-        self._adopt(atlases, arrays["weights"], arrays["membership"], part_of(arrays, "history"))
-
-
-def _one_table(tables: Sequence[Mapping[str, np.ndarray]], membership: np.ndarray) -> dict[str, np.ndarray]:
+def _one_table(tables: Sequence[Arrays], membership: np.ndarray) -> Arrays:
     """The components' tables, in the order of the input."""
     joined = {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
     joined["component"] = np.repeat(np.arange(len(tables)), [len(table["index"]) for table in tables])

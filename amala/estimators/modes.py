@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala.models.template.prior import principal_modes
 from amala.pipeline.fitted import FittedTemplate
 
 
@@ -31,8 +30,8 @@ class PrincipalModes:
     displacement: np.ndarray
 
 
-def find_modes(fitted: FittedTemplate, n_modes: int, n_threads: int) -> PrincipalModes:
-    variances, vectors, total = principal_modes(fitted.parameters, n_modes)
+def find_principal_modes(fitted: FittedTemplate, n_modes: int, n_threads: int) -> PrincipalModes:
+    variances, vectors, total = fitted.parameters.prior.principal_modes(n_modes)
     coordinates = vectors * np.sqrt(variances)[:, None] * fitted.unit
     along_axes = fitted.parameters.resolution.linear_deformation.displacement(coordinates, n_threads)
     grid = fitted.frame.grid

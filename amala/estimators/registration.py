@@ -1,24 +1,33 @@
 """One subject matched to an atlas."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from amala._checks import check_positive
+from amala._checks import RandomState, check_count, check_positive, seed_from
+from amala._core.threads import thread_count
 from amala._errors import InputError
 from amala._pickles import old_names
+from amala.execution.dask.connection import Cluster
 from amala.imaging.image import Grid, Image
 from amala.imaging.transform import SubjectTransform
 from amala.io import export
-from amala.io.inputs.sources import read_image, read_label_map
-from amala.pipeline.blocks import Subject
+from amala.io.inputs.listing import ImageLike
+from amala.io.inputs.sources import Source, read_image, read_label_map
+from amala.io.storage import PathLike
+from amala.io.workspace import make_folder
+from amala.models.template.inference import draw_posterior, without_folds
+from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.matching import map_blocks
+from amala.pipeline.options import AtlasOptions
 
+FEWEST_DRAWS = 20
 __getattr__ = old_names(__name__)
 
 
@@ -56,12 +65,7 @@ class Registration:
         self.coordinates = matched.z * fitted.unit
         self.residual_rms = float(np.sqrt(matched.misfit) * fitted.frame.intensity_scale)
         self.component = 0
-        self._fitted, self._matched, self._subject, self._n_threads = (
-            fitted,
-            matched,
-            matched.subject,
-            n_threads,
-        )
+        self._fitted, self._matched, self._subject, self._n_threads = fitted, matched, matched.subject, n_threads
         vars(self).update(matched.measures)
 
     def __repr__(self) -> str:
@@ -130,7 +134,7 @@ class Registration:
         ends = np.quantile(self._volume_draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
         return self._by_label(list(map(tuple, ends.T.tolist())))
 
-    def to_template(self, image: Any, *, labels: bool = False) -> np.ndarray:
+    def to_template(self, image: ImageLike, *, labels: bool = False) -> np.ndarray:
         """Carry another image or label map of this subject onto the template's grid.
 
         A file or a nibabel image may have a grid of its own in the same world. An array lies on the subject's.
@@ -138,7 +142,7 @@ class Registration:
         other = self._read(image, labels, self._subject.grid)
         return replace(self._transform, subject_grid=other.grid).to_template(other.data, labels=labels)
 
-    def to_subject(self, image: Any, *, labels: bool = False) -> np.ndarray:
+    def to_subject(self, image: ImageLike, *, labels: bool = False) -> np.ndarray:
         """Carry an image or label map on the template's grid onto the subject's."""
         grid = self._fitted.frame.grid
         other = self._read(image, labels, grid)
@@ -146,12 +150,12 @@ class Registration:
             raise InputError(f"{other.name}: does not lie on the template's grid")
         return self._transform.to_subject(other.data, labels=labels)
 
-    def save(self, folder: str | os.PathLike[str]) -> list[Path]:
+    def save(self, folder: PathLike) -> list[Path]:
         """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp, and return their paths.
 
         With draws, also NAME_displacement_sd and NAME_label_probabilities. Files of those names are replaced.
         """
-        Path(folder).mkdir(parents=True, exist_ok=True)
+        make_folder(folder)
         stem, kind = os.path.join(folder, self.name), self._subject.source.header()[1]
         template, own = self._fitted.frame.grid, self._subject.grid
         written = [
@@ -191,10 +195,52 @@ class Registration:
         return replace(self._matched, measures={name: getattr(self, name) for name in names})
 
     @staticmethod
-    def _read(image: Any, labels: bool, grid: Grid) -> Image:
+    def _read(image: ImageLike, labels: bool, grid: Grid) -> Image:
         other = read_label_map(image) if labels else read_image(image)
         if other.kind == "array" and other.grid.shape == grid.shape:
             return Image(other.data, grid, other.name)
         if other.kind == "array" or other.grid.ndim != grid.ndim:
             raise InputError(f"{other.name}: has shape {other.grid.shape}, where {grid.shape} was expected")
         return other
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a registration besides the match."""
+
+    n_draws: int
+    seed: int
+    folder: Path | None
+
+    @classmethod
+    def of(cls, n_draws: int, random_state: RandomState, output: PathLike | None) -> "Request":
+        if n_draws != 0:
+            check_count("n_draws", n_draws, minimum=FEWEST_DRAWS)
+        return cls(n_draws, seed_from(random_state) if n_draws else 0, None if output is None else make_folder(output))
+
+
+def register(
+    options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source], request: Request, client: Cluster
+) -> list[Registration]:
+    """With a folder, each image's files are written by whoever matches it, and only numbers are kept."""
+    blocks = map_blocks(partial(_register_block, fitted, request), options, fitted.frame, sources, client)
+    return [Registration(fitted, row, thread_count(options.n_jobs)) for block in blocks for row in block]
+
+
+def _register_block(
+    fitted: FittedTemplate, request: Request, block: ImageBlock, n_threads: int
+) -> list[RegistrationData]:
+    modes, draws = fitted.find_modes(block.images, n_threads), np.empty((len(block.images), 0, 0))
+    if request.n_draws:
+        draws = draw_posterior(fitted.parameters, modes, request.n_draws, request.seed, block.indices, n_threads)
+    z = without_folds(fitted.parameters.resolution, modes.z, n_threads)
+    rows = list(map(RegistrationData, block.subjects, z, modes.misfit, draws))
+    if (folder := request.folder) is None:
+        return rows
+
+    def save(row: RegistrationData) -> RegistrationData:
+        registration = Registration(fitted, row, max(n_threads // len(rows), 1))
+        registration.save(folder)
+        return registration._measured()
+
+    return map_images(save, rows, fitted.frame.grid, n_threads)

@@ -1,18 +1,14 @@
 """`amala.SAEM`: maximum likelihood for a user's latent-variable model."""
 
-from collections.abc import Callable, Iterable
 from typing import Self
 
-import numpy as np
 from sklearn.base import BaseEstimator
-from tqdm import tqdm
 
 from amala._checks import RandomState, check_count, seed_from
-from amala.estimators.base import warn_of
+from amala._feedback import warn_of
 from amala.saem.latent import Run
-from amala.saem.model import LatentModel, Named
-from amala.saem.schedule import Schedule
-from amala.saem.verdict import find_faults
+from amala.saem.latent_chains import LatentModel
+from amala.saem.schedule import make_schedule
 from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
 
@@ -70,24 +66,11 @@ class SAEM(BaseEstimator):
         check_count("n_steps", self.n_steps)
         seed = seed_from(self.random_state)
         run = Run(model, get_sampler(self.sampler), schedule, n_steps=self.n_steps, seed=seed)
-        history = record(run, dict, self.progress)
+        history = run.finish(dict, self.progress)
         self.parameters_ = dict(run.estimate())
         self.history_ = history
         self.latent_mean_ = run.moments.mean
         self.acceptance_ = run.moments.acceptance
         self.n_restarts_ = run.state.kappa
-        warn_of(find_faults(run, history, {}, "row {} of z".format))
+        warn_of(run.judge(history, {}, "row {} of z".format))
         return self
-
-
-def make_schedule(n_iter: int, n_burn_in: int | None) -> Schedule:
-    check_count("n_iter", n_iter)
-    return Schedule(n_iter, n_iter // 2 if n_burn_in is None else n_burn_in)
-
-
-def record(run: Run, describe: Callable[[Named], Named], progress: bool | None) -> dict[str, np.ndarray]:
-    """Run to the end, and stack what `describe` makes of each iteration's parameters."""
-    quiet = None if progress is None else not progress
-    bar: Iterable[Named] = tqdm(run, total=run.schedule.n_iterations, desc="SAEM", disable=quiet)
-    rows = [describe(parameters) for parameters in bar]
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}

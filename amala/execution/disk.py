@@ -5,14 +5,15 @@ import pickle
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from amala._arrays import Arrays, Storable
 from amala._core.threads import Result
 from amala._errors import InputError, describe
-from amala.execution.population import Task, combine_in_tree
-from amala.pipeline.blocks import BlockRecipe, ImageBlock, Subject
+from amala.execution.population import Recipe, Task, combine_in_tree
 
 
 def cache_folder() -> str:
@@ -28,7 +29,7 @@ class DiskList:
             self._file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
 
     @classmethod
-    def of(cls, values: Iterable[Any]) -> "DiskList":
+    def of(cls, values: Iterable[object]) -> "DiskList":
         disk_list = cls()
         try:
             for value in values:
@@ -39,7 +40,7 @@ class DiskList:
             raise
         return disk_list
 
-    def append(self, value: Any) -> None:
+    def append(self, value: object) -> None:
         with _caching():
             self._file.seek(self._ends[-1])
             pickle.dump(value, self._file, protocol=5)
@@ -75,9 +76,9 @@ def _caching() -> Iterator[None]:
 class StreamedPopulation:
     """Each pass writes the states to a new list, so an interrupted pass spoils nothing."""
 
-    def __init__(self, recipes: Sequence[BlockRecipe], n_threads: int) -> None:
+    def __init__(self, recipes: Sequence[Recipe], n_threads: int) -> None:
         self._n_threads = n_threads
-        self._members: list[tuple[range, Sequence[Subject]]] = []
+        self._blocks: list[Any] = []  # without their images
         self._images = DiskList.of(map(self._load, recipes))
         self._disk_lists: list[DiskList] = []
         self._states: DiskList | None = None
@@ -89,7 +90,7 @@ class StreamedPopulation:
         self._disk_lists.append(states)
 
         def run(index: int) -> Result:
-            block = ImageBlock(*self._members[index], self._images[index])
+            block = replace(self._blocks[index], images=self._images[index])
             state, result = task(block, self._states[index] if self._states else None, self._n_threads)
             states.append(state)
             return result
@@ -98,14 +99,14 @@ class StreamedPopulation:
         self._states = states
         return total
 
-    def current(self) -> Iterator[dict[str, np.ndarray]]:
+    def current(self) -> Iterator[Arrays]:
         return (state.to_arrays() for state in self._states or ())
 
-    def snapshot(self) -> Iterator[dict[str, np.ndarray]]:
+    def snapshot(self) -> Iterator[Arrays]:
         self._pinned = self._states
         return self.current()
 
-    def restore(self, states: Iterable[Any]) -> None:
+    def restore(self, states: Iterable[Storable]) -> None:
         self._states = DiskList.of(states)
         self._disk_lists.append(self._states)
 
@@ -113,9 +114,9 @@ class StreamedPopulation:
         self._keep_only()
         self._images.close()
 
-    def _load(self, recipe: BlockRecipe) -> np.ndarray:
+    def _load(self, recipe: Recipe) -> np.ndarray:
         block = recipe.load(self._n_threads)
-        self._members.append((block.indices, block.subjects))
+        self._blocks.append(replace(block, images=None))  # type: ignore[type-var]
         return block.images
 
     def _keep_only(self, *wanted: DiskList | None) -> None:

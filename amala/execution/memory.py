@@ -1,5 +1,7 @@
 """How much memory this process may still take, and the refusal of work that needs more."""
 
+import os
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import suppress
@@ -18,6 +20,7 @@ _CGROUP_FILES = {
         ("total_active_file", "total_inactive_file"),
     ),
 }
+_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _NOT_WORTH_ASKING = 2**24  # asking takes longer than reading a small image
 
 
@@ -33,6 +36,20 @@ def available_memory() -> int:
         if limit != resource.RLIM_INFINITY:
             room.append(limit - psutil.Process().memory_info().vms)
     return max(int(min(room)), 0)
+
+
+def room() -> float:
+    """The bytes that this process may still take. AMALA_MEMORY_LIMIT caps what it takes in all."""
+    text = os.environ.get("AMALA_MEMORY_LIMIT", "").strip()
+    if not text:
+        return available_memory()
+    import psutil
+
+    found = re.fullmatch(r"(\d+\.?\d*) *((?:[kmgt]i?)?)b?", text.lower())
+    if not found:
+        raise InputError(f"AMALA_MEMORY_LIMIT is a size such as 8GB or 500MB, not {text!r}")
+    limit = float(found[1]) * _UNITS[found[2]]
+    return min(available_memory(), max(limit - psutil.Process().memory_info().rss, 0))
 
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:

@@ -1,11 +1,12 @@
-"""The images of a fit, in blocks that may lie in memory, on disk or on other machines."""
+"""The data of a fit, in blocks that may lie in memory, on disk or on other machines."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
 
+from amala._arrays import Arrays, Storable
 from amala._core.threads import Result
 
 FAN_IN = 4
@@ -22,6 +23,13 @@ class Block(Protocol):
         """Their places in the population."""
 
 
+class Recipe(Protocol):
+    """Cheap to send elsewhere, and gives the same bits wherever it is loaded."""
+
+    def load(self, n_threads: int) -> Block:
+        """The block, which is a dataclass."""
+
+
 # (block, the block's state, n_threads) -> (new state, result). A task pickles, changes none of its
 # arguments and has no randomness but the state's, so it can be run anywhere, and run again.
 Task = Callable[[Any, Any, int], tuple[Any, Result]]
@@ -32,6 +40,18 @@ class Population(Protocol):
 
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
         """Run the task on every block, and combine the results as `combine_in_tree` does."""
+
+
+class ResumablePopulation(Population, Protocol):
+    """Its states have `to_arrays`, and are handed over one at a time, in the order of the blocks."""
+
+    def current(self) -> Iterable[Arrays]:
+        """The states, to be read before the next `reduce`."""
+
+    def snapshot(self) -> Iterable[Arrays]:
+        """The states as they are now, at little cost. It lasts until a `reduce` follows the next snapshot."""
+
+    def restore(self, states: Iterable[Storable]) -> None: ...
 
 
 def split_into_blocks(n_images: int, n_voxels: int) -> list[range]:
@@ -60,14 +80,6 @@ def fold(results: Iterator[Result], combine: Callable[[Result, Result], Result])
     return total
 
 
-def add_arrays(total: dict[str, np.ndarray], more: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: value + more[name] for name, value in total.items()}
-
-
-def join_arrays(first: dict[str, np.ndarray], second: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    return {name: np.concatenate([value, second[name]]) for name, value in first.items()}
-
-
 class MemoryPopulation:
     def __init__(self, blocks: Sequence[Block], n_threads: int) -> None:
         self.blocks, self.n_threads = blocks, n_threads
@@ -79,3 +91,17 @@ class MemoryPopulation:
             return result
 
         return combine_in_tree(map(run, range(len(self.blocks))), len(self.blocks), combine)
+
+    def current(self) -> list[Arrays]:
+        return [state.to_arrays() for state in self.states]
+
+    snapshot = current
+
+    def restore(self, states: Iterable[Storable]) -> None:
+        self.states = list(states)
+
+
+def runs(count: int, size: int) -> list[slice]:
+    """Consecutive runs of at most `size` items, if that is at least one. No items make one empty run."""
+    size = max(size, 1)
+    return [slice(first, min(first + size, count)) for first in range(0, max(count, 1), size)]

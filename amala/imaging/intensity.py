@@ -7,13 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amala._errors import InputError
+from amala.imaging.defaults import AGREEMENT, LARGE_FACTOR, MOSTLY, Preparation
 from amala.imaging.image import Image
-
-SAMPLE_SIZE = 4_000
-PLATEAU = 0.3  # the outer share of the dark and of the bright class that gives each its level
-AGREEMENT = 0.03  # levels this close, as a share of their span, are the same
-MOSTLY = 0.9  # an image that shows this share of the mean has shown its levels
-LARGE_FACTOR = 4.0  # ranges this many times apart are on different scales
 
 
 class GreyScale(NamedTuple):
@@ -26,10 +21,10 @@ class GreyScale(NamedTuple):
     def normalize(self, data: np.ndarray) -> NDArray[np.float32]:
         return (data - np.float32(self.offset)) / np.float32(self.scale)
 
-    def tame(self, data: np.ndarray) -> NDArray[np.float32]:
+    def tame(self, data: np.ndarray, preparation: Preparation) -> NDArray[np.float32]:
         """Working levels within bounds, so that a wild voxel cannot steer an alignment."""
         working = self.normalize(data)
-        return working.clip(-2, 3, out=working)
+        return working.clip(preparation.lowest, preparation.highest, out=working)
 
     def distance(self, other: "GreyScale") -> float:
         """How far the dark or the bright level is from the other's, in grey levels."""
@@ -72,7 +67,7 @@ def _middle_half(values: np.ndarray) -> tuple[float, float]:
     return float(middle.sum(dtype=np.float64)) / middle.size, float(middle[-1] - middle[0]) / values.size**0.5
 
 
-def two_levels(values: np.ndarray, guide: np.ndarray) -> GreyScale | None:
+def two_levels(values: np.ndarray, guide: np.ndarray, plateau: float) -> GreyScale | None:
     """Split voxels into a dark and a bright class by `guide` (Otsu), and read each one's level in `values`.
 
     Unlike fixed quantiles, this does not depend on how much background surrounds an object.
@@ -85,22 +80,23 @@ def two_levels(values: np.ndarray, guide: np.ndarray) -> GreyScale | None:
     count = np.arange(1.0, size)
     n_dark = 1 + int(np.argmax(np.cumsum(ranked - ranked.mean())[:-1] ** 2 / (count * (size - count))))
     tie = 1e-5 * (ranked[-1] - ranked[0])  # rounding must not part equal voxels
-    low, low_error = _middle_half(values[guide <= ranked[int(PLATEAU * n_dark)] + tie])
-    high, high_error = _middle_half(values[guide >= ranked[-1 - int(PLATEAU * (size - n_dark))] - tie])
+    low, low_error = _middle_half(values[guide <= ranked[int(plateau * n_dark)] + tie])
+    high, high_error = _middle_half(values[guide >= ranked[-1 - int(plateau * (size - n_dark))] - tie])
     return GreyScale(low, high - low, max(low_error, high_error)) if high > low else None
 
 
-def measure_grey_scale(image: Image) -> GreyScale:
+def measure_grey_scale(image: Image, preparation: Preparation) -> GreyScale:
     """The map that takes background to about 0 and bright tissue to about 1. It follows x -> a x + b."""
-    stride = math.ceil((image.data.size / SAMPLE_SIZE) ** (1 / max(sum(size > 4 for size in image.data.shape), 1)))
-    levels = two_levels(*_sample(image.data, stride))
+    n_long_axes = max(sum(size > 4 for size in image.data.shape), 1)
+    stride = math.ceil((image.data.size / preparation.n_samples) ** (1 / n_long_axes))
+    levels = two_levels(*_sample(image.data, stride), preparation.plateau)
     if levels is None:  # too little structure for two classes
         low, high = grey_range(image)
         return GreyScale(low, high - low)
     return levels
 
 
-def match_grey_scale(levels: GreyScale, aligned: np.ndarray, mean: np.ndarray) -> GreyScale:
+def match_grey_scale(levels: GreyScale, aligned: np.ndarray, mean: np.ndarray, plateau: float) -> GreyScale:
     """Correct an image's own levels for what it does not show.
 
     `aligned` is the image on the population's `mean`. A crop that lacks the brightest tissue has too low a
@@ -110,7 +106,7 @@ def match_grey_scale(levels: GreyScale, aligned: np.ndarray, mean: np.ndarray) -
     whole, part = mean[known], mean[known & np.isfinite(aligned)]
     if part.size > MOSTLY * whole.size:
         return levels
-    expected, found = two_levels(whole, whole), two_levels(part, part)
+    expected, found = two_levels(whole, whole, plateau), two_levels(part, part, plateau)
     if expected is None or found is None:
         return levels
     scale = levels.scale * min(max(expected.scale / found.scale, 0.5), 2.0)

@@ -6,18 +6,20 @@ import json
 import os
 import secrets
 import zipfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from amala._arrays import Arrays
 from amala._errors import InputError, describe, reading
 from amala.execution.memory import require_memory
 from amala.io.readers.arrays import member_header, read_member
 
 PathLike = str | os.PathLike[str]
+Metadata = dict[str, Any]  # what JSON can hold
 
 PARTIAL = ".amala-partial-"
 _HEADER = "__amala__"
@@ -47,28 +49,31 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
 
 
 def save_arrays(
-    path: PathLike,
-    arrays: Mapping[str, Any],
-    metadata: Mapping[str, Any],
-    kind: str,
-    version: int,
-    compress: bool = False,
+    path: PathLike, arrays: Arrays, metadata: Metadata, kind: str, version: int, compress: bool = False
 ) -> None:
     """Write an .npz without pickle. The same content gives the same bytes, compressed or not."""
     contents = {"kind": kind, "version": version, "arrays": list(arrays), "metadata": dict(metadata)}
-    header = json.dumps(contents, default=_plain)
+    header = to_json(contents)
     members = {_HEADER: np.frombuffer(header.encode(), np.uint8), **arrays}
     with atomic_path(path) as partial, zipfile.ZipFile(partial, "w") as archive:
         for name, array in members.items():
-            info = zipfile.ZipInfo(f"{name}.npy")  # dated 1980, where a bare name could take today's date
-            info.compress_type = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
-            with archive.open(info, "w", force_zip64=True) as member:
-                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+            write_member(archive, name, array, compress)
 
 
-def load_arrays(
-    path: PathLike, kind: str | tuple[str, ...], version: int
-) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+def write_member(archive: zipfile.ZipFile, name: str, array: np.ndarray, compress: bool = False) -> None:
+    info = zipfile.ZipInfo(f"{name}.npy")  # dated 1980, where a bare name could take today's date
+    info.compress_type = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    with archive.open(info, "w", force_zip64=True) as member:
+        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def require_version(name: object, found: int, newest: int) -> None:
+    if found > newest:
+        versions = f"format version {found}, and this one reads up to {newest}"
+        raise InputError(f"{name}: was written by a newer amala ({versions}); upgrade amala")
+
+
+def load_arrays(path: PathLike, kind: str | tuple[str, ...], version: int) -> tuple[Arrays, Metadata]:
     """The arrays and metadata of a file of this kind (or one of these), of this version or an older one.
 
     The file's own "kind" and "version" are in the metadata, unless it was saved with keys of those names.
@@ -87,21 +92,17 @@ def load_arrays(
         header = json.loads(read_member(archive, _HEADER).tobytes())
         if header["kind"] not in kinds:
             raise InputError(f"{path}: is an amala {header['kind']} file, not an amala {wanted} file")
-        if header["version"] > version:
-            raise InputError(
-                f"{path}: was written by a newer amala (format version {header['version']}, "
-                f"and this one reads up to {version}); upgrade amala"
-            )
+        require_version(path, header["version"], version)
         metadata = {"kind": header["kind"], "version": header["version"], **header["metadata"]}
         # By the header's list, since a damaged directory can hide members without any error.
         return {name: read_member(archive, name) for name in header["arrays"]}, metadata
 
 
-def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
+def write_csv(path: PathLike, rows: Iterable[Mapping[str, object]]) -> None:
     """Write one row a mapping, in UTF-8, with the columns in order of first appearance."""
     rows = list(rows)
     columns = list(dict.fromkeys(column for row in rows for column in row))
-    table: list[list[Any]] = [columns, *([row.get(column) for column in columns] for row in rows)]
+    table: list[Sequence[object]] = [columns, *([row.get(column) for column in columns] for row in rows)]
     with (
         atomic_path(path) as partial,
         partial.open("w", encoding="utf-8", errors="backslashreplace", newline="") as stream,
@@ -109,7 +110,7 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, Any]]) -> None:
         csv.writer(stream).writerows([_cell(value) for value in line] for line in table)
 
 
-def rows_without(path: Path, names: Iterable[str]) -> list[dict[str, Any]]:
+def rows_without(path: Path, names: Iterable[str]) -> list[dict[str, str]]:
     """The rows that `write_csv` wrote there, if any, except those with these names."""
     if not path.exists():
         return []
@@ -118,7 +119,7 @@ def rows_without(path: Path, names: Iterable[str]) -> list[dict[str, Any]]:
         return [row for row in csv.DictReader(stream) if row["name"] not in dropped]
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     """An apostrophe keeps a spreadsheet from running text as a formula. Numbers stay as they are."""
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
@@ -127,7 +128,11 @@ def _cell(value: Any) -> Any:
     return value
 
 
-def _plain(value: Any) -> Any:
+def to_json(metadata: Metadata) -> str:
+    return json.dumps(metadata, default=_plain)
+
+
+def _plain(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     raise TypeError(f"metadata cannot hold a {type(value).__name__}")

@@ -32,6 +32,9 @@ class ImageBlock:
     subjects: Sequence[Subject]
     images: np.ndarray  # (n, *shape) in float32 working grey levels, NaN where unobserved
 
+    def rows_of(self, indices: np.ndarray) -> list[int]:
+        return np.flatnonzero(np.isin(self.indices, indices)).tolist()
+
 
 @dataclass(frozen=True, eq=False)
 class BlockRecipe:
@@ -62,11 +65,14 @@ class BlockRecipe:
         return ImageBlock(self.indices, subjects, images)
 
 
-def make_recipes(sources: Sequence[Source], frame: Frame, at_hand: AtHand | None = None) -> list[BlockRecipe]:
-    known = at_hand or {}
+def split_sources(sources: Sequence[Source], grid: Grid) -> list[range]:
+    return split_into_blocks(len(sources), int(np.prod(grid.shape)))
+
+
+def make_recipes(sources: Sequence[Source], frame: Frame, blocks: list[range], known: AtHand) -> list[BlockRecipe]:
     return [
         BlockRecipe(run, sources[run.start : run.stop], frame, {i: known[i] for i in run if i in known})
-        for run in split_into_blocks(len(sources), int(np.prod(frame.grid.shape)))
+        for run in blocks
     ]
 
 

@@ -1,11 +1,11 @@
 """A fitted template in its frame: the bridge between the model's arrays and the user's space and units."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cached_property
 
 import numpy as np
 
+from amala._arrays import Arrays, nest, part_of
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
@@ -14,6 +14,7 @@ from amala.models.template.parameters import Parameters
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings, length_unit
 from amala.pipeline.blocks import Subject
+from amala.pipeline.migration import FORMAT_VERSION, Saved, unpickled_frame, unpickled_parameters, upgrade
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,12 +23,21 @@ class FittedTemplate:
     parameters: Parameters
     labels: LabelAtlas | None = None
 
-    def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "find_modes"}
-
     @cached_property
     def find_modes(self) -> ModeFinder:
         return ModeFinder(self.parameters)
+
+    @property
+    def settings(self) -> Settings:
+        return self.parameters.resolution.settings
+
+    @property
+    def template(self) -> np.ndarray:
+        return self.grey(self.parameters.likelihood.template)
+
+    @property
+    def contrast(self) -> float:
+        return self.settings.contrast * self.frame.intensity_scale
 
     @property
     def unit(self) -> float:
@@ -36,7 +46,7 @@ class FittedTemplate:
 
     @property
     def noise_variance(self) -> float:
-        return self.parameters.noise_variance * self.frame.intensity_scale**2
+        return self.parameters.likelihood.noise_variance * self.frame.intensity_scale**2
 
     def grey(self, working: np.ndarray) -> np.ndarray:
         """Working grey levels on the scale of the user's images."""
@@ -44,7 +54,7 @@ class FittedTemplate:
 
     def transform(self, z: np.ndarray, subject: Subject | None = None, n_threads: int = 1) -> SubjectTransform:
         """For one z. With no subject, from an image on the template's own grid."""
-        grid, deformation = self.frame.grid, self.parameters.resolution.deformation_in_voxels
+        grid, deformation = self.frame.grid, self.parameters.resolution.deformation
         return SubjectTransform(
             subject.grid if subject else grid,
             grid,
@@ -53,13 +63,13 @@ class FittedTemplate:
             n_threads=n_threads,
         )
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
+    def to_arrays(self) -> Arrays:
         """The settings are not among them."""
-        parts = {"frame": self.frame, "parameters": self.parameters, "labels": self.labels}
-        return nest({name: part.to_arrays() for name, part in parts.items() if part is not None})  # type: ignore[attr-defined]
+        labels = {} if self.labels is None else self.labels.to_arrays()
+        return nest({"frame": self.frame.to_arrays(), "parameters": self.parameters.to_arrays(), "labels": labels})
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], settings: Settings) -> "FittedTemplate":
+    def from_arrays(cls, arrays: Arrays, settings: Settings) -> "FittedTemplate":
         labels = part_of(arrays, "labels")
         return cls(
             Frame.from_arrays(part_of(arrays, "frame")),
@@ -67,11 +77,13 @@ class FittedTemplate:
             LabelAtlas.from_arrays(labels) if labels else None,
         )
 
+    def __getstate__(self) -> Saved:
+        return FORMAT_VERSION, self.to_arrays(), {"settings": asdict(self.settings)}
 
-def nest(parts: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    return {f"{part}.{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
-
-
-def part_of(arrays: Mapping[str, np.ndarray], part: str) -> dict[str, np.ndarray]:
-    """Undoes `nest`."""
-    return {name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")}
+    def __setstate__(self, state: Saved | dict) -> None:
+        if isinstance(state, dict):
+            frame, parameters = unpickled_frame(state["frame"]), unpickled_parameters(state["parameters"])
+            fitted = FittedTemplate(frame, parameters, state["labels"])
+        else:
+            fitted = self.from_arrays(*upgrade("the pickle", state))
+        vars(self).update(vars(fitted))

@@ -3,18 +3,17 @@
 The figures are peaks of resident memory, measured with benchmarks/memory.py and rounded up.
 """
 
-import os
-import re
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from amala._errors import InputError
-from amala.execution.memory import available_memory, format_bytes
+from amala.execution.memory import format_bytes, room
 from amala.execution.population import FAN_IN, split_into_blocks
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.image import Grid
-from amala.models.template.deformation.coordinates import MOST_FULLY_DENSE
+from amala.models.defaults import MOST_FULLY_DENSE
 from amala.pipeline.options import METRICS, AtlasOptions, settings_for
 
 OVERHEAD = 60e6  # bytes: dense matrices, batches, and libraries that are loaded on the way
@@ -28,36 +27,20 @@ IMAGE = 8  # of each image in memory, with and without its shading
 CHAIN = 40  # of each image in memory, before and after an iteration
 SAMPLER = 200  # of each image in the block at work
 
-_UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 
-
-def state_bytes(n_images: int, n_voxels: int) -> float:
+def state_bytes(n_images: int, grid: Grid) -> float:
     """Roughly: the chains take half the room of their images."""
-    return 2.0 * n_images * n_voxels
+    return 2.0 * n_images * math.prod(grid.shape)
 
 
-def checkpoint_bytes(n_images: int, n_voxels: int) -> float:
-    return state_bytes(n_images, n_voxels) + 2.0 * STATISTICS * n_voxels
-
-
-def room() -> float:
-    """The bytes that this process may still take. AMALA_MEMORY_LIMIT caps what it takes in all."""
-    text = os.environ.get("AMALA_MEMORY_LIMIT", "").strip()
-    if not text:
-        return available_memory()
-    import psutil
-
-    found = re.fullmatch(r"(\d+\.?\d*) *((?:[kmgt]i?)?)b?", text.lower())
-    if not found:
-        raise InputError(f"AMALA_MEMORY_LIMIT is a size such as 8GB or 500MB, not {text!r}")
-    limit = float(found[1]) * _UNITS[found[2]]
-    return min(available_memory(), max(limit - psutil.Process().memory_info().rss, 0))
+def checkpoint_bytes(n_images: int, grid: Grid) -> float:
+    return state_bytes(n_images, grid) + 2.0 * STATISTICS * math.prod(grid.shape)
 
 
 def fit_bytes(options: AtlasOptions, n_images: int, n_voxels: float, dim: int = 0) -> tuple[float, float]:
     """What a fit needs with one block in memory at a time, and with all of them."""
     blocks = split_into_blocks(n_images, max(int(n_voxels), 1))
-    size, n_templates = len(blocks[-1]), _n_templates(options)
+    size, n_templates = len(blocks[-1]), getattr(options, "n_components", 1)
     n_waiting = np.ceil(np.log(len(blocks)) / np.log(FAN_IN))
     metrics = 16 * min(dim, MOST_FULLY_DENSE) ** 2 * (size if METRICS[options.metric] else 1)
     block = size * (IMAGE * n_voxels + n_templates * CHAIN * dim) + n_templates * metrics
@@ -114,10 +97,6 @@ def _spacing_on(grid: Grid, wanted: object) -> np.ndarray:
     except (TypeError, ValueError):
         return grid.spacing
     return spacing if (np.isfinite(spacing) & (spacing > 0)).all() else grid.spacing
-
-
-def _n_templates(options: AtlasOptions) -> int:
-    return int(getattr(options, "n_components", 1))
 
 
 def _times(shape: Sequence[float]) -> str:

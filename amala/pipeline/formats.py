@@ -1,72 +1,84 @@
 """The saved form of an estimator: one .npz file of arrays and JSON, which runs no code when it is read."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any, Protocol
 
 import numpy as np
 
-import amala
-from amala._errors import InputError
-from amala.io.storage import load_arrays, save_arrays
-from amala.samplers.base import Sampler
+from amala._build import __version__
+from amala._errors import interpreting
+from amala.io.storage import Metadata, PathLike, load_arrays, save_arrays
+from amala.models.mixture.model import Mixture
+from amala.pipeline.fits import AtlasFit, ClassifierFit, Fit, MixtureFit
+from amala.pipeline.migration import FORMAT_VERSION, Saved, unpickled_frame, unpickled_parameters, upgrade
+from amala.pipeline.options import AtlasOptions, values_of
+from amala.pipeline.previews import Previews
+from amala.samplers.registry import SAMPLERS
 
-FORMAT_VERSION = 1
 FILE_NAME = "atlas.npz"
-# The kind that a file names, and the public class that reads it.
-KINDS = {"atlas": "Atlas", "mixture": "AtlasMixture", "classifier": "AtlasClassifier"}
-
-Arrays = dict[str, np.ndarray]
+KINDS: dict[str, type[Fit]] = {"atlas": AtlasFit, "mixture": MixtureFit, "classifier": ClassifierFit}
+_SAMPLER_CLASSES = {type(sampler).__name__: type(sampler) for sampler in SAMPLERS.values()}
 
 
-class Storable(Protocol):
-    def _dump(self) -> tuple[Arrays, dict[str, Any]]:
-        """What was learnt, as arrays and as values that JSON can hold."""
-
-    def _restore(self, arrays: Mapping[str, np.ndarray], metadata: Mapping[str, Any]) -> None: ...
+def dump(fit: Fit) -> Saved:
+    kind = next(name for name, known in KINDS.items() if isinstance(fit, known))
+    return FORMAT_VERSION, fit.to_arrays(), {"kind": kind, "settings": asdict(fit.fitted.settings)}
 
 
-def save(estimator: Storable, kind: str, path: str | os.PathLike[str]) -> None:
-    arrays, metadata = estimator._dump()
-    metadata |= {"options": encode_options(lasting_options(estimator)), "amala": amala.__version__}
-    save_arrays(_file_of(path), arrays, metadata, kind, FORMAT_VERSION)
+def restore(name: object, saved: Saved) -> Fit:
+    return KINDS[saved[2]["kind"]].from_arrays(*upgrade(name, saved))
 
 
-def load(path: str | os.PathLike[str]) -> Any:
-    """Open a saved Atlas, AtlasMixture or AtlasClassifier: its file, or the folder that `amala fit` wrote."""
-    return load_kind(path, tuple(KINDS))
+def write_model(path: PathLike, fit: Fit, options: AtlasOptions) -> None:
+    """The pictures of subjects are left out. Text from a data frame is held as objects, and is written as text."""
+    version, arrays, metadata = dump(fit)
+    kept = {
+        name: np.array(x.tolist()) if x.dtype == object else x for name, x in arrays.items() if "previews." not in name
+    }
+    metadata |= {"options": encode_options(lasting_options(options)), "amala": __version__}
+    save_arrays(_file_of(path), kept, metadata, metadata["kind"], version)
 
 
-def load_kind(path: str | os.PathLike[str], kinds: tuple[str, ...], **options: Any) -> Any:
-    """`options` replace the saved ones."""
-    file = _file_of(path)
-    arrays, metadata = load_arrays(file, kinds, FORMAT_VERSION)
-    try:
-        estimator = getattr(amala, KINDS[metadata["kind"]])(**decode_options(metadata["options"]) | options)
-        estimator._restore(arrays, metadata)
-    except (KeyError, ValueError, TypeError, IndexError, AttributeError) as error:
-        raise InputError(f"{file}: is damaged ({type(error).__name__}: {error})") from error
-    return estimator
+@contextmanager
+def read_model(path: PathLike, kinds: tuple[str, ...]) -> Iterator[tuple[Fit, Metadata]]:
+    """The fit and its options. The file is blamed for whatever the block finds wrong with them."""
+    arrays, metadata = load_arrays(file := _file_of(path), kinds, FORMAT_VERSION)
+    with interpreting(file):
+        options = {name: _decode(value) for name, value in metadata["options"].items()}
+        yield restore(file, (metadata["version"], arrays, metadata)), options
 
 
-def lasting_options(estimator: Any) -> dict[str, Any]:
+def unpickled_fit(state: Metadata) -> Fit | None:
+    """From the attributes of an estimator that version 0.1 pickled, whose private ones are used up."""
+    old = {name: state.pop(name, None) for name in ("_fitted", "_mean", "_previews", "_ensemble", "_owners")}
+    if old["_fitted"]:
+        if previews := old["_previews"]:
+            previews = Previews(previews.indices, previews.before, previews.after, previews.axis)
+        return AtlasFit(old["_fitted"], old["_mean"], state["history_"], state["subjects_"], state["_seed"], previews)
+    if "components_" in state:
+        components = tuple(atlas._fit for atlas in state["components_"])
+        return MixtureFit(components, state["weights_"], state["membership_"], state["history_"])
+    if ensemble := old["_ensemble"]:
+        mixture = Mixture(tuple(map(unpickled_parameters, ensemble.mixture.components)), state["weights_"])
+        return ClassifierFit(unpickled_frame(ensemble.frame), mixture, state["classes_"], old["_owners"])
+    return None
+
+
+def lasting_options(options: AtlasOptions) -> dict[str, object]:
     """Without those that belong to a machine or a terminal, and have no effect on a result."""
-    return {name: x for name, x in estimator.get_params(deep=False).items() if name not in ("n_jobs", "progress")}
+    return {name: value for name, value in values_of(options).items() if name not in ("n_jobs", "progress")}
 
 
-def encode_options(options: Mapping[str, Any]) -> dict[str, Any]:
+def encode_options(options: Mapping[str, object]) -> Metadata:
     """What JSON cannot hold (a random generator, a reference given as an image) is recorded as None."""
     return {name: _encode(value) for name, value in options.items()}
 
 
-def decode_options(options: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: _decode(value) for name, value in options.items()}
-
-
-def _encode(value: Any) -> Any:
-    if isinstance(value, Sampler) and type(value).__name__ in amala.__all__:
+def _encode(value: object) -> object:
+    if type(value) in _SAMPLER_CLASSES.values():
         return {"sampler": type(value).__name__, "options": asdict(value)}  # type: ignore[call-overload]
     if isinstance(value, os.PathLike):
         return os.fspath(value)
@@ -77,14 +89,11 @@ def _encode(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else None
 
 
-def _decode(value: Any) -> Any:
+def _decode(value: object) -> object:
     if isinstance(value, dict):
-        kind = getattr(amala, value["sampler"])
-        if not issubclass(kind, Sampler):
-            raise TypeError(f"{value['sampler']} is not a sampler")
-        return kind(**value["options"])
+        return _SAMPLER_CLASSES[value["sampler"]](**value["options"])
     return tuple(value) if isinstance(value, list) else value
 
 
-def _file_of(path: str | os.PathLike[str]) -> Path:
+def _file_of(path: PathLike) -> Path:
     return Path(path, FILE_NAME) if os.path.isdir(path) else Path(path)

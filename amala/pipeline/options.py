@@ -1,14 +1,14 @@
-"""The options that Atlas, AtlasMixture and AtlasClassifier share."""
+"""The options that Atlas, AtlasMixture and AtlasClassifier share, and the model and plan that they ask for."""
 
 from dataclasses import dataclass, fields
 from typing import Any, get_args
 
 import numpy as np
 
-from amala._checks import check_count, check_positive
+from amala._checks import RandomState, check_choice, check_count, check_positive
 from amala._errors import InputError
-from amala.estimators.base import Estimator
 from amala.imaging.alignment.frame import Frame
+from amala.io.inputs.listing import ImageLike
 from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import DeformationKind, Settings, choose_settings
 from amala.samplers.base import Sampler
@@ -19,7 +19,7 @@ _POSITIVE = ("control_spacing", "deformation_sd", "covariance_weight", "template
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class AtlasOptions(Estimator):
+class AtlasOptions:
     """`Atlas` documents them."""
 
     deformation: DeformationKind = "diffeomorphic"
@@ -32,7 +32,7 @@ class AtlasOptions(Estimator):
     align: str = "auto"
     normalize: bool | str = "auto"
     bias_correction: bool | str = "auto"
-    reference: Any = None
+    reference: "ImageLike | None" = None
     spacing: float | tuple[float, ...] | None = None
     channel: int | None = None
     sampler: str | Sampler = "amala"
@@ -40,13 +40,14 @@ class AtlasOptions(Estimator):
     n_iter: int | None = None
     n_steps: int | None = None
     coarse_to_fine: bool = True
-    random_state: Any = None
+    random_state: RandomState = None
     n_jobs: int | None = None
     progress: bool | None = None
 
 
-def shared_options(options: AtlasOptions) -> dict[str, Any]:
-    return {field.name: getattr(options, field.name) for field in fields(AtlasOptions)}
+def values_of(options: AtlasOptions, kind: type[AtlasOptions] | None = None) -> dict[str, Any]:
+    """All of them, or those that a base class has."""
+    return {field.name: getattr(options, field.name) for field in fields(kind or options)}
 
 
 def check_options(options: AtlasOptions) -> None:
@@ -62,15 +63,11 @@ def check_options(options: AtlasOptions) -> None:
             raise InputError("give control_points or control_spacing, not both")
         for count in np.ravel(np.array(options.control_points, dtype=object)):
             check_count("control_points", count)
-    choices = {
-        "deformation": get_args(DeformationKind),
-        "metric": tuple(METRICS),
-        "bias_correction": ("auto", True, False),
-        "coarse_to_fine": (True, False),
-    }
-    for name, allowed in choices.items():
-        if getattr(options, name) not in allowed:
-            raise InputError(f"{name} is one of {', '.join(map(str, allowed))}, not {getattr(options, name)!r}")
+    check_count("n_components", getattr(options, "n_components", 1))
+    check_choice("deformation", options.deformation, get_args(DeformationKind))
+    check_choice("metric", options.metric, tuple(METRICS))
+    check_choice("bias_correction", options.bias_correction, ("auto", True, False))
+    check_choice("coarse_to_fine", options.coarse_to_fine, (True, False))
     get_sampler(options.sampler)
 
 

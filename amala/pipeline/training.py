@@ -3,34 +3,31 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from amala._arrays import Arrays, add_arrays
+from amala._checks import seed_from
 from amala._core.threads import single_threaded_blas, thread_count
-from amala.execution.backends import ResumablePopulation, open_population
-from amala.execution.dask.connection import connected
-from amala.execution.population import Population, add_arrays
+from amala.execution.backends import open_population
+from amala.execution.memory import room
+from amala.execution.population import Population, ResumablePopulation
 from amala.imaging.alignment.build import build_frame
 from amala.imaging.alignment.frame import Frame, Placement
+from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources, read_image
+from amala.models.template.plan import Phase
 from amala.models.template.settings import Settings
-from amala.pipeline.blocks import BlockRecipe, ImageBlock, make_recipes, map_images
-from amala.pipeline.footprint import check_headers, must_stream, room
-from amala.pipeline.options import AtlasOptions, check_options, settings_for
+from amala.pipeline.blocks import AtHand, ImageBlock, make_recipes, map_images, split_sources
+from amala.pipeline.footprint import check_headers, must_stream, state_bytes
+from amala.pipeline.options import AtlasOptions, check_options, plan_for, settings_for
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 # The frame is built from an evenly spaced pilot of the images, which are in memory together.
 MOST_PILOT_IMAGES, FEWEST_PILOT_IMAGES, PILOT_VOXELS = 64, 8, 1 << 27
-
-
-@dataclass(frozen=True)
-class Training:
-    sources: Sequence[Source]
-    frame: Frame
-    population: ResumablePopulation
-    settings: Settings
-    mean: np.ndarray  # of the images as they lie in the frame, in working grey levels
-    n_threads: int
 
 
 @dataclass(frozen=True)
@@ -38,11 +35,24 @@ class Setup:
     """What a fit settles before its first iteration. A resumed fit keeps it."""
 
     frame: Frame
-    placements: Sequence[Placement]
     settings: Settings
+    plan: list[Phase]
+    blocks: list[range]
+    seed: int
+    placements: Sequence[Placement] = ()  # from a checkpoint; otherwise they are found as the images are read
 
 
-def training_sources(options: AtlasOptions, images: Any, labels: Any, masks: Any) -> list[Source]:
+@dataclass(frozen=True, kw_only=True)
+class Training(Setup):
+    sources: Sequence[Source]
+    population: ResumablePopulation
+    mean: np.ndarray  # of the images as they lie in the frame, in working grey levels
+    n_threads: int
+
+
+def training_sources(
+    options: AtlasOptions, images: Images, labels: "Images | None", masks: "Images | None"
+) -> list[Source]:
     """Check the options, and the inputs as far as their headers go."""
     check_options(options)
     sources = collect_sources(images, labels=labels, masks=masks, channel=options.channel)
@@ -52,26 +62,29 @@ def training_sources(options: AtlasOptions, images: Any, labels: Any, masks: Any
 
 @contextmanager
 def prepare(
-    options: AtlasOptions, sources: Sequence[Source], client: Any = None, known: Setup | None = None
+    options: AtlasOptions, sources: Sequence[Source], cluster: "Client | None" = None, known: Setup | None = None
 ) -> Iterator[Training]:
-    """Read every image, so that no bad one is found after the long work has begun."""
-    n_threads, available = thread_count(options.n_jobs), room()
-    with connected(client) as cluster, single_threaded_blas():
+    """Read and align every image, so that no bad one is found after the long work has begun, and plan the fit."""
+    seed, n_threads, available = seed_from(options.random_state), thread_count(options.n_jobs), room()
+    with single_threaded_blas():
         if known is None:
-            frame, recipes = _frame_and_recipes(options, sources, n_threads)
+            frame, at_hand = _pilot_frame(options, sources, n_threads)
         else:
-            frame = known.frame
-            recipes = make_recipes(sources, frame, {i: (None, at) for i, at in enumerate(known.placements)})
+            frame, at_hand = known.frame, {index: (None, at) for index, at in enumerate(known.placements)}
+        blocks = known.blocks if known else split_sources(sources, frame.grid)
+        recipes = make_recipes(sources, frame, blocks, at_hand)
         stream = must_stream(options, frame, len(sources), available)
-        with open_population(recipes, options.n_jobs, cluster, stream=stream) as population:
+        del at_hand  # so that each recipe frees the pilot's images as it loads
+        n_bytes = state_bytes(len(sources), frame.grid)
+        with open_population(recipes, n_bytes, options.n_jobs, cluster, stream=stream) as population:
             mean, *greys = moments(population)
-            settings = known.settings if known else settings_for(options, frame, *greys)
-            yield Training(sources, frame, population, settings, mean, n_threads)
+            if known is None:
+                settings = settings_for(options, frame, *greys)
+                known = Setup(frame, settings, plan_for(options, settings, len(sources)), blocks, seed)
+            yield Training(**vars(known), sources=sources, population=population, mean=mean, n_threads=n_threads)
 
 
-def _frame_and_recipes(
-    options: AtlasOptions, sources: Sequence[Source], n_threads: int
-) -> tuple[Frame, list[BlockRecipe]]:
+def _pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: int) -> tuple[Frame, AtHand]:
     grid = sources[0].header()[0]
     most = int(np.clip(PILOT_VOXELS // np.prod(grid.shape), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES))
     pilot = np.linspace(0, len(sources) - 1, min(len(sources), most)).round().astype(int).tolist()
@@ -87,8 +100,7 @@ def _frame_and_recipes(
         spacing=options.spacing,
         n_threads=n_threads,
     )
-    at_hand = dict(zip(pilot, zip(images, placements, strict=True), strict=True))
-    return frame, make_recipes(sources, frame, at_hand)
+    return frame, dict(zip(pilot, zip(images, placements, strict=True), strict=True))
 
 
 def moments(population: Population) -> tuple[np.ndarray, float, float, float]:
@@ -103,7 +115,7 @@ def moments(population: Population) -> tuple[np.ndarray, float, float, float]:
     return mean, float(level), float(contrast), float(np.sqrt(unexplained / freedom) if freedom else contrast)
 
 
-def _sum_images(block: ImageBlock, state: Any, n_threads: int) -> tuple[Any, dict[str, np.ndarray]]:
+def _sum_images(block: ImageBlock, state: object, n_threads: int) -> tuple[object, Arrays]:
     observed = np.isfinite(block.images)
     values = np.where(observed, block.images, np.float32(0))
     squares = np.einsum("n...,n...->...", values, values).sum(dtype=float)

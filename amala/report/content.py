@@ -7,39 +7,40 @@ import numpy as np
 
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
+from amala.estimators.base import fit_of, require_fit
 from amala.estimators.mixture import AtlasMixture
 from amala.report.planes import Viewpoint
 
-Model = Atlas | AtlasMixture
+Reportable = Atlas | AtlasMixture
 
 
 @dataclass(frozen=True)
 class Trace:
     title: str
     values: np.ndarray  # NaN where it does not apply
-    first_sampled: int  # the iteration at which the climbs give way to the sampler
+    first_sampled: int  # the iteration at which the ascent gives way to the sampler
     first_averaged: int  # the first after burn-in
 
 
-def atlases_of(model: Model) -> list[Atlas]:
-    if not isinstance(model, Model):
+def atlases_of(model: Reportable) -> list[Atlas]:
+    if not isinstance(model, Reportable):
         raise InputError(f"an Atlas or an AtlasMixture is needed, not {type(model).__name__}")
-    model._require_fit()
-    return model._atlases
+    require_fit(model)
+    return model.components_ if isinstance(model, AtlasMixture) else [model]
 
 
 def viewpoint_of(atlas: Atlas) -> Viewpoint:
     if not isinstance(atlas, Atlas):
         raise InputError(f"an Atlas is needed, such as one of a mixture's components_, not {type(atlas).__name__}")
-    return Viewpoint(atlas._model.frame, atlas.template_)
+    return Viewpoint(fit_of(atlas).fitted.frame, atlas.template_)
 
 
-def length_unit(model: Model) -> str:
-    frame = atlases_of(model)[0]._model.frame
+def length_unit(model: Reportable) -> str:
+    frame = fit_of(atlases_of(model)[0]).fitted.frame
     return "mm" if frame.kind == "scan" or not np.allclose(frame.grid.spacing, 1) else "voxels"
 
 
-def traces(model: Model) -> list[Trace]:
+def traces(model: Reportable) -> list[Trace]:
     unit, history = length_unit(model), model.history_
     is_last = history["phase"] == history["phase"][-1]
     marks = int(is_last.argmax()), int(history["burn_in"].sum())
@@ -66,7 +67,3 @@ def along_modes(atlas: Atlas, n_modes: int, deviations: Sequence[float]) -> list
 def samples(atlas: Atlas, n_samples: int) -> list[list[np.ndarray]]:
     """The planes of each, the same at every call."""
     return list(map(viewpoint_of(atlas).cuts, atlas.sample(n_samples, random_state=0)))
-
-
-def worst_first(table: dict[str, np.ndarray]) -> np.ndarray:
-    return np.lexsort((-table["residual_rms"], ~table["outlier"]))

@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from amala._arrays import Arrays
 from amala._checks import check_count
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
+from amala.estimators.base import fit_of
+from amala.pipeline.previews import worst_first
 from amala.report import content
-from amala.report.content import Model
+from amala.report.content import Reportable
 from amala.report.planes import Plane
 
 if TYPE_CHECKING:
@@ -20,11 +23,11 @@ _MARK_PLACES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95), (0.5, 0.05))
 _DEVIATIONS = (-2, -1, 0, 1, 2)
 
 
-def plot_template(model: Model) -> "Figure":
+def plot_template(model: Reportable) -> "Figure":
     """The template beside the plain mean, in three planes for a volume. A mixture has a pair a component."""
     atlases = content.atlases_of(model)
     viewpoint = content.viewpoint_of(atlases[0])
-    images: dict[str, np.ndarray] = {}
+    images: Arrays = {}
     for k, atlas in enumerate(atlases):
         suffix = "" if atlas is model else f" {k}"
         images |= {f"template{suffix}": atlas.template_, f"plain mean{suffix}": atlas.mean_}
@@ -66,10 +69,10 @@ def plot_samples(atlas: Atlas, n_samples: int = 6) -> "Figure":
 def plot_subjects(atlas: Atlas, n_subjects: int = 6) -> "Figure":
     """The worst explained subjects, outliers first, before and after their deformation is undone."""
     check_count("n_subjects", n_subjects)
-    viewpoint, previews = content.viewpoint_of(atlas), atlas._previews
+    viewpoint, previews = content.viewpoint_of(atlas), fit_of(atlas).previews
     if previews is None:
         raise InputError("a saved atlas holds no subject's image; plot the subjects right after the fit")
-    worst = content.worst_first(atlas.subjects_)[: min(n_subjects, len(previews.indices))]
+    worst = worst_first(atlas.subjects_)[: min(n_subjects, len(previews.indices))]
     places = np.searchsorted(previews.indices, worst)
     plane, before = viewpoint.across(previews.axis, previews.before[places])
     after = viewpoint.across(previews.axis, previews.after[places])[1]
@@ -80,8 +83,8 @@ def plot_subjects(atlas: Atlas, n_subjects: int = 6) -> "Figure":
     return figure
 
 
-def plot_traces(model: Model) -> "Figure":
-    """Noise, acceptance and the size of the deformations, by iteration. The climbs are shaded."""
+def plot_traces(model: Reportable) -> "Figure":
+    """Noise, acceptance and the size of the deformations, by iteration. The ascent is shaded."""
     from matplotlib import pyplot
 
     traces = content.traces(model)

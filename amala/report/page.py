@@ -1,7 +1,6 @@
 """The report: one HTML file that needs no network."""
 
 import math
-import os
 import platform
 from collections.abc import Mapping
 from importlib.metadata import version
@@ -11,12 +10,15 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from amala._build import build
 from amala.estimators.atlas import Atlas
-from amala.io.storage import atomic_path
-from amala.pipeline import identity
+from amala.estimators.base import fit_of
+from amala.io.storage import PathLike, atomic_path
 from amala.pipeline.formats import encode_options
+from amala.pipeline.previews import worst_first
+from amala.pipeline.progress import judge_fit
 from amala.report import content, pictures
-from amala.report.content import Model, Trace
+from amala.report.content import Reportable, Trace
 
 # Budgets that keep the file to a few megabytes. A mixture's components share them.
 VOLUME_VOXELS = 3e6
@@ -27,7 +29,7 @@ MODE_DEVIATIONS = np.linspace(-2, 2, 9).tolist()
 _CHART_WIDTH, _CHART_HEIGHT = 300, 80
 
 
-def write_report(model: Model, path: str | os.PathLike[str]) -> None:
+def write_report(model: Reportable, path: PathLike) -> None:
     """Write the report on a fitted Atlas or AtlasMixture.
 
     It shows a plane through each subject, unless the model was loaded from a file, which holds none.
@@ -35,7 +37,7 @@ def write_report(model: Model, path: str | os.PathLike[str]) -> None:
     write_page(model, Path(path))
 
 
-def write_page(model: Model, path: Path, command: str = "", truth: np.ndarray | None = None) -> None:
+def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarray | None = None) -> None:
     atlases = content.atlases_of(model)
     weights = getattr(model, "weights_", [1.0])
     loader = jinja2.PackageLoader("amala.report", "assets")
@@ -56,15 +58,14 @@ def write_page(model: Model, path: Path, command: str = "", truth: np.ndarray | 
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def _verdict(model: Model) -> dict[str, Any]:
-    table, fitted = model.subjects_, content.atlases_of(model)[0]._model
-    contrast = fitted.parameters.resolution.settings.contrast * fitted.frame.intensity_scale
+def _verdict(model: Reportable) -> dict[str, Any]:
+    table, fitted = model.subjects_, fit_of(content.atlases_of(model)[0]).fitted
     return {
-        "problems": model._problems,
+        "problems": judge_fit(model.history_, fitted),
         "n_images": len(table["name"]),
         "n_outliers": int(table["outlier"].sum()),
         "n_folded": int(np.count_nonzero(table["folded_fraction"])),
-        "noise_share": math.sqrt(model.noise_variance_) / contrast,
+        "noise_share": math.sqrt(model.noise_variance_) / fitted.contrast,
         "acceptance": model.history_["acceptance"][-1],
         "displacement": np.median(table["displacement_rms"]),
     }
@@ -116,15 +117,15 @@ def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -
     }
 
 
-def _table(model: Model) -> dict[str, Any]:
+def _table(model: Reportable) -> dict[str, Any]:
     table = model.subjects_
-    shown = content.worst_first(table)[:MOST_ROWS].tolist()
+    shown = worst_first(table)[:MOST_ROWS].tolist()
     tiles, places = _thumbnails(model, set(shown))
     rows = [{name: column[row] for name, column in table.items()} | {"tile": places.get(row)} for row in shown]
     return {"rows": rows, "sheet": pictures.sheet(tiles) if tiles else None}
 
 
-def _thumbnails(model: Model, wanted: set[int]) -> tuple[list, Mapping[int, int]]:
+def _thumbnails(model: Reportable, wanted: set[int]) -> tuple[list, Mapping[int, int]]:
     """Before and after for each subject, and by row of the table the place of the first."""
     atlases, places = content.atlases_of(model), {}
     tiles: list = []
@@ -133,7 +134,7 @@ def _thumbnails(model: Model, wanted: set[int]) -> tuple[list, Mapping[int, int]
         min(int(math.sqrt(THUMBNAIL_PIXELS / len(wanted))), 128),
     )
     for atlas in atlases:
-        if (previews := atlas._previews) is None:
+        if (previews := fit_of(atlas).previews) is None:
             continue
         plane, before = viewpoint.across(previews.axis, previews.before)
         after = viewpoint.across(previews.axis, previews.after)[1]
@@ -145,11 +146,11 @@ def _thumbnails(model: Model, wanted: set[int]) -> tuple[list, Mapping[int, int]
     return tiles, places
 
 
-def _settings(model: Model, command: str) -> dict[str, dict[str, Any]]:
+def _settings(model: Reportable, command: str) -> dict[str, dict[str, Any]]:
     atlas = content.atlases_of(model)[0]
-    fitted, history = atlas._model, model.history_
-    settings, unit = fitted.parameters.resolution.settings, content.length_unit(model)
-    options = encode_options(model.get_params(deep=False)) | {"random_state": atlas._seed}
+    fitted, history = fit_of(atlas).fitted, model.history_
+    settings, unit = fitted.settings, content.length_unit(model)
+    options = encode_options(model.get_params(deep=False)) | {"random_state": fit_of(atlas).seed}
     libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "nibabel", "pillow")}
     return {
         "Options": ({"command": command} if command else {})
@@ -165,5 +166,5 @@ def _settings(model: Model, command: str) -> dict[str, dict[str, Any]]:
             "temperature": f"{atlas.temperature_:.3g}",
             "iterations": ", ".join(map(str, np.bincount(history["phase"]))),
         },
-        "Versions": {"build": identity.build(), "Python": platform.python_version(), **libraries},
+        "Versions": {"build": build(), "Python": platform.python_version(), **libraries},
     }

@@ -1,17 +1,21 @@
 """One run of the SAEM loop on a user's model."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from amala._arrays import Arrays
 from amala._checks import as_finite_array
 from amala._errors import InputError
-from amala.saem.latent_chains import Simulation
-from amala.saem.loop import State, Statistics, iterate
-from amala.saem.model import LatentModel, Named
+from amala._feedback import progress_bar
+from amala.saem.approximation import State, Statistics
+from amala.saem.convergence import Moments, Verdict, judge_chains, judge_history
+from amala.saem.latent_chains import LatentModel, Named, Simulation
+from amala.saem.loop import iterate
 from amala.saem.schedule import Schedule, Stage
 from amala.samplers.base import Sampler
+from amala.samplers.mode import Mode
 
 # Simulation steps before the first M-step, which would shrink every variance around chains still at rest.
 _WARM_UP = 30
@@ -20,7 +24,7 @@ _METHODS = ("start", "log_density", "statistics", "maximize")
 
 
 class Run:
-    """A `LatentModel` as the loop's problem. Iterating over it gives the parameters of each iteration."""
+    """A `LatentModel` as the loop's problem."""
 
     def __init__(self, model: LatentModel, sampler: Sampler, schedule: Schedule, *, n_steps: int, seed: int) -> None:
         if isinstance(model, type) or not all(callable(getattr(model, name, None)) for name in _METHODS):
@@ -36,16 +40,24 @@ class Run:
         self.moments = Moments()
         self._mean: Statistics = {}
 
-    def __iter__(self) -> Iterator[Named]:
-        for state in iterate(self, self.state, self.schedule):
-            self.state = state
-            if state.iteration <= self.schedule.n_burn_in + 1 or state.nu <= 1:
-                self.moments, self._mean = Moments(), state.statistics
-            self.moments.add(self.simulation.chains.position, self.simulation.acceptance)
-            self._mean = {
-                name: mean + (state.statistics[name] - mean) / self.moments.count for name, mean in self._mean.items()
-            }
-            yield state.parameters
+    def finish(self, describe: Callable[[Named], Named], progress: bool | None) -> Arrays:
+        """Run to the end, and stack what `describe` makes of each iteration's parameters."""
+        rows = []
+        with progress_bar(progress, self.schedule.n_iterations, "SAEM", "it") as bar:
+            for state in iterate(self, self.state, self.schedule):
+                self._average(state)
+                rows.append(describe(state.parameters))
+                bar.update()
+        return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+    def judge(self, history: Arrays, slack: Mapping[str, float], name_row: Callable[[int], str]) -> Verdict:
+        verdict = [] if isinstance(self.sampler, Mode) else judge_chains(self.moments, name_row)
+        if self.state.nu < self.schedule.n_iterations - self.schedule.n_burn_in:
+            verdict.append(
+                f"SAEM restarted {self.state.kappa} times, last after burn-in, because the statistics were "
+                "not finite or grew without bound. Check the model and its starting values."
+            )
+        return verdict + judge_history(history, slack)
 
     def estimate(self) -> Named:
         """The M-step on the mean of the statistics since burn-in (Polyak averaging), or since a restart."""
@@ -65,30 +77,20 @@ class Run:
     def restart(self) -> None:
         self.simulation.chains.position[:] = self._start
 
+    def _average(self, state: State[Named]) -> None:
+        self.state = state
+        if state.iteration <= self.schedule.n_burn_in + 1 or state.nu <= 1:
+            self.moments, self._mean = Moments(), state.statistics
+        self.moments.add(self.simulation.chains.position, self.simulation.acceptance)
+        count = self.moments.count
+        self._mean = {name: mean + (state.statistics[name] - mean) / count for name, mean in self._mean.items()}
+
     def _statistics(self, parameters: Named) -> Statistics:
         z = self.simulation.chains.position.copy()
         return _as_arrays("statistics", self.model.statistics(z, parameters))
 
 
-class Moments:
-    """Running summaries of each chain, over the iterations that the estimate averages."""
-
-    def __init__(self) -> None:
-        self.count = 0
-        self.mean = self.acceptance = self.scatter = self.squared_jumps = self._last = np.zeros(())
-
-    def add(self, position: np.ndarray, acceptance: np.ndarray) -> None:
-        if self.count:
-            self.squared_jumps = self.squared_jumps + np.square(position - self._last)
-        self.count += 1
-        self._last = position.copy()
-        deviation = position - self.mean
-        self.mean = self.mean + deviation / self.count
-        self.scatter = self.scatter + deviation * (position - self.mean)
-        self.acceptance = self.acceptance + (acceptance - self.acceptance) / self.count
-
-
-def _checked_start(answer: Any) -> tuple[Named, np.ndarray]:
+def _checked_start(answer: object) -> tuple[Named, np.ndarray]:
     if not isinstance(answer, tuple | list) or len(answer) != 2:
         raise InputError(f"model.start must return the pair (parameters, z), got {type(answer).__name__}")
     z = as_finite_array("the z from model.start", answer[1])

@@ -1,11 +1,12 @@
-"""The simulation step for a user's model: its chains, and the metric that they move in."""
+"""What SAEM asks of a user's model, and its simulation step: the chains, and the metric that they move in."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from amala._errors import InputError
-from amala.saem.model import LatentModel, Named
 from amala.saem.schedule import Stage
 from amala.samplers.base import Sampler
 from amala.samplers.chains import Chains
@@ -18,6 +19,40 @@ from amala.samplers.warmup import warm_up
 # A learnt metric goes stale as the parameters move, which they do fastest at first.
 _RELEARN_AT = (10, 40, 160)
 _LEARNING_STEPS = 150
+
+
+Named = Mapping[str, Any]
+
+
+@runtime_checkable
+class LatentModel(Protocol):
+    """A model with its data, whose complete likelihood is in a curved exponential family.
+
+    The latent variables are an array `z` of shape (n, dim). Its rows are independent given the data, and each
+    has a Markov chain of its own. Parameters and statistics are dicts of numbers or arrays. No method may
+    change its arguments. A class needs the four methods, and need not inherit from this one.
+
+    Two more are used if they exist:
+
+    curvature(z, parameters) -> array of shape (dim, dim) or (n, dim, dim)
+        A positive definite approximation to minus the Hessian of `log_density`, for the sampler's metric.
+        Without it, one metric for all rows is learnt during burn-in.
+    prior(parameters) -> (mean, covariance)
+        The Gaussian prior of a row, from which hybrid Gibbs proposes: (dim,) or (n, dim), and (dim, dim).
+        Without it, hybrid Gibbs takes random-walk steps.
+    """
+
+    def start(self) -> tuple[Named, ArrayLike]:
+        """The first parameters and the first z."""
+
+    def log_density(self, z: np.ndarray, parameters: Named) -> tuple[ArrayLike, ArrayLike]:
+        """log p(data, z) of each row, (n,), up to terms free of z, and its gradient in z, (n, dim)."""
+
+    def statistics(self, z: np.ndarray, parameters: Named) -> Named:
+        """The sufficient statistics S(z), summed or averaged over the rows."""
+
+    def maximize(self, statistics: Named, parameters: Named) -> Named:
+        """The parameters that maximise the complete likelihood, given averaged statistics."""
 
 
 class Simulation:
@@ -84,7 +119,7 @@ class Simulation:
         target = LatentGaussian(likelihood, precision, np.asarray(mean, dtype=np.float64))
         return target
 
-    def _as_matrices(self, method: str, value: Any) -> np.ndarray:
+    def _as_matrices(self, method: str, value: ArrayLike) -> np.ndarray:
         matrices = np.array(value, dtype=np.float64, ndmin=3)
         n, dim = self.chains.position.shape
         if matrices.shape not in ((1, dim, dim), (n, dim, dim)):
@@ -93,7 +128,7 @@ class Simulation:
             )
         return matrices
 
-    def _follow_curvature(self, value: Any, stage: Stage) -> None:
+    def _follow_curvature(self, value: ArrayLike, stage: Stage) -> None:
         """A metric that depends on the current z biases the chain, so this is a mean whose gain fades."""
         curvature = self._as_matrices("curvature", value)
         if self._curvature is not None:

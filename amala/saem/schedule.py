@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from numbers import Integral
 
+from amala._checks import check_count
 from amala._errors import InputError
 
 
@@ -40,3 +41,8 @@ class Schedule:
         if elapsed <= 0:
             return Stage(iteration, gain=1.0, burn_in=True, tuning=1.0)
         return Stage(iteration, gain=elapsed**-self.decay, burn_in=False, tuning=1 / (1 + elapsed))
+
+
+def make_schedule(n_iter: int, n_burn_in: int | None) -> Schedule:
+    check_count("n_iter", n_iter)
+    return Schedule(n_iter, n_iter // 2 if n_burn_in is None else n_burn_in)

@@ -1,14 +1,14 @@
 """`amala.sample`: several chains on a user's density, from the start to the diagnostics."""
 
-import warnings
+from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
 from numpy.typing import ArrayLike
-from tqdm import tqdm
 
 from amala._checks import RandomState, as_finite_array, check_count, seed_from
 from amala._errors import InputError
+from amala._feedback import progress_bar, warn_of
 from amala.samplers.base import Sampler
 from amala.samplers.chains import Chains
 from amala.samplers.density import Density, UserTarget
@@ -73,8 +73,7 @@ def sample(
     target = UserTarget(f, vectorized)
     target.check_start(chains.position, "x0")
 
-    quiet = None if progress is None else not progress
-    bar = tqdm(total=n_warmup + n_draws, desc="warm-up", unit="step", disable=quiet)
+    bar = progress_bar(progress, n_warmup + n_draws, "warm-up", "step")
     # Proposals outside the support are expected and counted, so NumPy need not warn of each.
     with bar, np.errstate(all="ignore"):
         metric = warm_up(sampler, target, chains, n_warmup, lambda *_: bar.update())
@@ -97,7 +96,7 @@ def sample(
         step_size=chains.step_size,
     )
     if n_draws > 1 and not isinstance(sampler, Mode):
-        _warn_if_unmixed(result)
+        warn_of(_mixing_problems(result))
     return result
 
 
@@ -121,21 +120,16 @@ def _allocate(n_chains: int, n_draws: int, dim: int) -> tuple[np.ndarray, np.nda
         ) from None
 
 
-def _warn_if_unmixed(result: SampleResult) -> None:
+def _mixing_problems(result: SampleResult) -> Iterator[str]:
     if result.stuck.any():
-        message = (
+        yield (
             f"chains {np.flatnonzero(result.stuck).tolist()} never moved, and are left out of ess and "
             "r_hat. Test the gradient with amala.check_gradient; if the step size is fixed, lower it or "
             "leave it to tuning."
         )
     elif (result.r_hat > _MAX_R_HAT).any():
-        message = (
+        yield (
             f"the chains disagree: R-hat is {np.nanmax(result.r_hat):.2f} for coordinate "
             f"{np.nanargmax(result.r_hat)}. Test the gradient with amala.check_gradient, raise n_warmup and "
             "n_draws, or look for several modes."
         )
-    else:
-        return
-    from sklearn.exceptions import ConvergenceWarning
-
-    warnings.warn(message, ConvergenceWarning, stacklevel=3)

@@ -3,15 +3,19 @@
 import os
 import socket
 import time
+from itertools import count
 
 import numpy as np
 import pytest
 from simulated import save_scans, simulate, two_kinds
+from tqdm import tqdm
 
 import amala
+from amala.estimators.base import fit_of
 from amala.execution import population as blocks
 from amala.execution import throttle
-from amala.pipeline import resuming, training
+from amala.pipeline import training
+from amala.pipeline.formats import dump
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*still changing")
 OPTIONS = {"random_state": 0, "n_iter": 6, "bias_correction": True}
@@ -20,6 +24,12 @@ OPTIONS = {"random_state": 0, "n_iter": 6, "bias_correction": True}
 @pytest.fixture(autouse=True)
 def small_blocks(monkeypatch):
     monkeypatch.setattr(blocks, "MOST_IMAGES", 3)
+
+
+def test_these_fits_have_several_blocks(files):
+    atlas = amala.Atlas(**OPTIONS)
+    with training.prepare(atlas, training.training_sources(atlas, files[0], None, None)) as data:
+        assert len(data.population.blocks) == 6
 
 
 @pytest.fixture(scope="module")
@@ -34,19 +44,13 @@ def expected(files):
 
 
 def assert_same(first, second):
-    np.testing.assert_equal(first._dump(), second._dump())
+    np.testing.assert_equal(dump(fit_of(first)), dump(fit_of(second)))
 
 
 def after_iteration(monkeypatch, number, action):
-    original = resuming.with_progress_bar
-
-    def watched(*arguments):
-        for done, step in enumerate(original(*arguments), start=1):
-            yield step
-            if done == number:
-                action()
-
-    monkeypatch.setattr(resuming, "with_progress_bar", watched)
+    """The progress bar is the last to hear of an iteration."""
+    done = count(1)
+    monkeypatch.setattr(tqdm, "update", lambda *_: action() if next(done) == number else None)
 
 
 def interrupt():

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import amala
+from amala.estimators.base import fit_of
 
 
 @pytest.fixture(scope="module")
@@ -12,7 +13,7 @@ def drawn(population):
     z = rng.multivariate_normal(np.zeros(len(atlas.covariance_)), atlas.covariance_, 100)
     images = atlas.inverse_transform(z)
     images += np.sqrt(atlas.noise_variance_) * rng.standard_normal(images.shape)
-    return atlas, [atlas._fitted.transform(one) for one in z], atlas.register(images, n_draws=40)
+    return atlas, [fit_of(atlas).fitted.transform(one) for one in z], atlas.register(images, n_draws=40)
 
 
 def test_ninety_percent_intervals_cover_nine_in_ten(drawn):
@@ -20,7 +21,7 @@ def test_ninety_percent_intervals_cover_nine_in_ten(drawn):
     covered = []
     for truth, registration in zip(truths, registrations, strict=True):
         low, high = registration.volume_intervals()[2]
-        covered.append(low <= np.count_nonzero(atlas._fitted.labels.carry(truth) == 2) <= high)
+        covered.append(low <= np.count_nonzero(fit_of(atlas).fitted.labels.carry(truth) == 2) <= high)
     assert 0.84 <= np.mean(covered) <= 0.98  # ties between whole voxels count as covered
 
 

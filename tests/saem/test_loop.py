@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from amala import InputError
-from amala.saem.loop import State, iterate
+from amala.saem.approximation import State
+from amala.saem.loop import iterate
 from amala.saem.schedule import Schedule
 from amala.saem.truncation import Truncation
 

@@ -15,9 +15,10 @@ from scipy import special
 
 from amala import AMALA, MALA, AdaptiveMALA, HybridGibbs
 from amala._core import langevin
-from amala.models.template.curvature import gauss_newton_metric
+from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.parameters import Parameters
-from amala.models.template.posterior import posterior
+from amala.models.template.posterior import gauss_newton_metric, posterior
+from amala.models.template.prior import Prior
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import choose_settings
 from amala.samplers.ascent import ascend
@@ -103,27 +104,26 @@ def template_model(seed, n=3000):
     """8 x 8 images of a blob, deformed through 2 x 2 control points."""
     rng = np.random.default_rng(seed)
     settings = choose_settings((8, 8), np.ones(2), 0.3, 0.3, control_points=2, deformation_sd=0.7, temperature=1)
-    resolution, sd = resolution_of(settings), 0.15
-    parameters = Parameters.at_prior(resolution)
-    rows, columns = np.meshgrid(*(np.linspace(-1, 1, size) for size in parameters.raster.shape), indexing="ij")
-    raster = np.exp(-8 * (rows**2 + 2 * columns**2 + rows * columns)).astype(parameters.raster.dtype)
+    resolution, sd = resolution_of(settings, 1), 0.15
+    flat = Likelihood.flat(resolution)
+    rows, columns = np.meshgrid(*(np.linspace(-1, 1, size) for size in flat.raster.shape), indexing="ij")
+    raster = np.exp(-8 * (rows**2 + 2 * columns**2 + rows * columns)).astype(flat.raster.dtype)
     scales = np.sqrt(resolution.prior_variance)
     covariance = np.outer(scales, scales) * (0.7 * np.eye(resolution.dim) + 0.3)
-    parameters = replace(
-        parameters, raster=raster, noise_variance=sd**2, covariance=DenseDiagonal.from_dense(covariance[None])
-    )
+    prior = replace(Prior.initial(resolution), covariance=DenseDiagonal.from_dense(covariance[None]))
+    parameters = Parameters(replace(flat, raster=raster, noise_variance=sd**2), prior)
     z = rng.multivariate_normal(np.zeros(resolution.dim), covariance, n)
-    images = (resolution.warp(parameters.pairs, z) + sd * rng.normal(size=(n, 8, 8))).astype(np.float32)
+    images = (parameters.likelihood.warp(z) + sd * rng.normal(size=(n, 8, 8))).astype(np.float32)
     target = posterior(parameters, images)
 
     def residuals(z):
-        return (images - resolution.warp(parameters.pairs, z)).reshape(n, -1).astype(float) / sd
+        return (images - parameters.likelihood.warp(z)).reshape(n, -1).astype(float) / sd
 
     # A metric may depend on the image, but not on the chain: these come from modes found from z = 0.
     shared = gauss_newton_metric(parameters, images, np.zeros_like(z), per_image=False)
     modes = ascend(target, np.zeros_like(z), metric=shared, n_steps=5)[0]
     metrics = {"shared": shared, "each": gauss_newton_metric(parameters, images, modes, per_image=True)}
-    outdated = posterior(replace(parameters, raster=np.roll(raster, 1, axis=0)), images)
+    outdated = posterior(Parameters(replace(parameters.likelihood, raster=np.roll(raster, 1, axis=0)), prior), images)
     return Joint(z, target, outdated, covariance, residuals, metrics, modes, seed)
 
 

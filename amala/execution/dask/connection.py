@@ -1,20 +1,25 @@
 """From what a user passes as `client` to a Dask client with workers that can run amala."""
 
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
+from amala._build import build, warn_of_other_build
 from amala._errors import InputError, describe
-from amala.pipeline import identity
+from amala._feedback import warn
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Cluster: TypeAlias = "Client | str | None"  # a client, the address of a scheduler, or this process alone
 
 CONNECTION_TIMEOUT = 5.0  # seconds
 SILENT_WAIT = 10.0  # seconds without a worker, before the user is told
 
 
 @contextmanager
-def connected(client: Any) -> Iterator[Any]:
+def connected(client: Cluster) -> Iterator["Client | None"]:
     """None stays None. A user's own client is left open."""
     if client is None:
         yield None
@@ -41,12 +46,12 @@ def connected(client: Any) -> Iterator[Any]:
         yield own
 
 
-def require_scheduler(client: Any) -> None:
+def require_scheduler(client: "Client") -> None:
     if client.status != "running":
         raise InputError("client: is closed, or has lost its scheduler")
 
 
-def worker_slots(client: Any) -> list[str]:
+def worker_slots(client: "Client") -> list[str]:
     """Each worker's address, once for each task that it can run at a time. Waits for a first worker."""
     start, told = time.monotonic(), False
     while True:
@@ -54,15 +59,15 @@ def worker_slots(client: Any) -> list[str]:
         if threads := client.nthreads():
             return [address for address in sorted(threads) for _ in range(threads[address])]
         if not told and time.monotonic() - start > SILENT_WAIT:
-            warnings.warn("The Dask cluster has no workers; waiting for one.", RuntimeWarning, stacklevel=2)
+            warn("The Dask cluster has no workers; waiting for one.", RuntimeWarning)
             told = True
         time.sleep(0.2)
 
 
-def check_workers(client: Any) -> None:
+def check_workers(client: "Client") -> None:
     worker_slots(client)
-    for address, build in client.run(identity.build, on_error="return").items():
-        if isinstance(build, ImportError):
-            raise InputError(f"the worker {address} cannot import amala ({describe(build)}); install it there")
-        if isinstance(build, str):  # otherwise the worker has just left
-            identity.warn_of_other_build("A worker runs", build)
+    for address, theirs in client.run(build, on_error="return").items():
+        if isinstance(theirs, ImportError):
+            raise InputError(f"the worker {address} cannot import amala ({describe(theirs)}); install it there")
+        if isinstance(theirs, str):  # otherwise the worker has just left
+            warn_of_other_build("A worker runs", theirs)

@@ -6,19 +6,17 @@ from functools import partial
 from itertools import groupby
 from typing import Any
 
-import numpy as np
 from distributed import Client, Future, KilledWorker, wait
 
+from amala._arrays import Arrays, Storable
 from amala._core.threads import Result
 from amala._errors import InputError, describe
 from amala.execution.dask import work
 from amala.execution.dask.connection import check_workers, require_scheduler, worker_slots
 from amala.execution.dask.spreading import WORKERS_KEEP_DYING
 from amala.execution.disk import DiskList
-from amala.execution.population import FAN_IN, Task
+from amala.execution.population import FAN_IN, Recipe, Task, runs
 from amala.execution.throttle import Throttle
-from amala.pipeline.blocks import BlockRecipe
-from amala.pipeline.footprint import state_bytes
 
 MOST_ATTEMPTS = 8  # at one pass
 _LOSSES = (CancelledError, KilledWorker, OSError)
@@ -32,14 +30,14 @@ class ClusterPopulation:
     states, renewed as often as is cheap, and the tasks since. Only lost blocks go through them again.
     """
 
-    def __init__(self, recipes: Sequence[BlockRecipe], client: Client, n_jobs: int | None) -> None:
+    def __init__(self, recipes: Sequence[Recipe], state_bytes: float, client: Client, n_jobs: int | None) -> None:
         check_workers(client)
         self._recipes, self._client, self._n_jobs = recipes, client, n_jobs
         self._blocks: list[Future | None] = [None] * len(recipes)
         self._states: list[Future | None] = [None] * len(recipes)
         self._copy, self._journal = DiskList(), DiskList()
         self._is_whole = False
-        self._throttle = Throttle(state_bytes(recipes[-1].indices.stop, int(np.prod(recipes[0].frame.grid.shape))))
+        self._throttle = Throttle(state_bytes)
 
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
         if self._journal and self._throttle.is_due():
@@ -49,13 +47,13 @@ class ClusterPopulation:
         self._journal.append(work.pack(task))
         return total
 
-    def current(self) -> Iterator[dict[str, np.ndarray]]:
+    def current(self) -> Iterator[Arrays]:
         return (state.to_arrays() for state in self._fetch_states())
 
-    def snapshot(self) -> Iterator[dict[str, np.ndarray]]:
+    def snapshot(self) -> Iterator[Arrays]:
         return map(_arrays_unless_lost, list(self._states))
 
-    def restore(self, states: Iterable[Any]) -> None:
+    def restore(self, states: Iterable[Storable]) -> None:
         self._start_journal(DiskList.of(states))
         self._states, self._is_whole = [None] * len(self._states), False
 
@@ -69,8 +67,8 @@ class ClusterPopulation:
         self._journal.close()
         self._copy, self._journal = copy, DiskList()
 
-    def _fetch_states(self) -> Iterator[Any]:
-        def fetch(index: int) -> Any:
+    def _fetch_states(self) -> Iterator[Storable]:
+        def fetch(index: int) -> Storable:
             return self._client.gather(self._states[index]).value
 
         return (self._persist(partial(fetch, index)) for index in range(len(self._states)))
@@ -95,7 +93,8 @@ class ClusterPopulation:
         del outcomes  # a worker frees only what the client has let go of
         try:
             while len(results) > 1:  # the tree of `combine_in_tree`
-                results = follow(work.combine_results, _runs(results), combine=combine)
+                neighbours = [results[run] for run in runs(len(results), FAN_IN)]
+                results = follow(work.combine_results, neighbours, combine=combine)
             return list(states), results[0].result().value
         except BaseException:
             for future in (*states, *results):  # the traceback would keep the pass running
@@ -140,8 +139,8 @@ class ClusterPopulation:
     def _homes(self, indices: Sequence[int]) -> list[tuple[str, list[int]]]:
         """Neighbours share a worker, so that most sums are made where their terms are."""
         slots, n_blocks = worker_slots(self._client), len(self._blocks)
-        runs = groupby(indices, lambda index: slots[index * len(slots) // n_blocks])
-        return [(home, list(run)) for home, run in runs]
+        homes = groupby(indices, lambda index: slots[index * len(slots) // n_blocks])
+        return [(home, list(run)) for home, run in homes]
 
     def _map_at(self, home: str, function: Callable[..., Any], *columns: Any, **shared: Any) -> list[Future]:
         placement: dict[str, Any] = {"workers": [home], "allow_other_workers": True}
@@ -154,11 +153,7 @@ class ClusterPopulation:
             return self._client.scatter(parcels, hash=False)
 
 
-def _runs(results: list[Future]) -> list[list[Future]]:
-    return [results[first : first + FAN_IN] for first in range(0, len(results), FAN_IN)]
-
-
-def _arrays_unless_lost(state: Any) -> dict[str, np.ndarray]:
+def _arrays_unless_lost(state: Any) -> Arrays:
     try:
         return state.result().value.to_arrays()
     except _LOSSES as error:

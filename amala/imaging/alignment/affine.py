@@ -9,7 +9,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations, product
+from itertools import combinations
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,26 +18,21 @@ from numpy.typing import NDArray
 from amala._core.poses import Target
 from amala._core.resample import resample
 from amala.imaging.alignment.extent import Extent, Matrix, move
+from amala.imaging.defaults import ROTATION_SD, SHIFT_SD, STRAIN_SD, Preparation
 from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import GreyScale
+from amala.imaging.intensity import GreyScale, measure_grey_scale
 from amala.imaging.smoothing import blur, resizing, shrunk
 
-SURROUND = 2.5  # width of the neighbourhood that contrast is measured against, in samples
-FAINT = 0.05  # in working levels: weaker contrast is not amplified
-STRAIN_SD, ROTATION_SD, SHIFT_SD = 0.08, 0.25, 0.5  # of the prior on a pose
 MANY_SAMPLES = 4000  # of more, one colour of a chessboard is enough
-MAX_STEPS = 8  # at the coarsest level; finer ones start close and take half as many
-DOUBTFUL = 0.75  # below this share of the typical similarity, shifted starts are tried too
-SEARCH_SHIFT = 2.0  # by this many of the coarsest samples
-TIE = 0.01  # a start must score better by this much, lest rounding choose between equals
-LOST = 0.4  # below this share of the typical similarity, an image does not show what the others do
 
 
 class Pyramid:
     """An image prepared for alignment at the given resolutions (coarsest first)."""
 
-    def __init__(self, image: Image, grey_scale: GreyScale, extent: Extent, resolutions: list[float]) -> None:
-        self.anchors = extent.anchors
+    def __init__(
+        self, image: Image, grey_scale: GreyScale, extent: Extent, resolutions: list[float], preparation: Preparation
+    ) -> None:
+        self.anchors, self.grey_scale, self.preparation = extent.anchors, grey_scale, preparation
         image = extent.crop(image)
         world_to_grid, shape = image.grid.world_to_grid, image.grid.shape
         lengths = (image.grid.spacing * shape).tolist()
@@ -45,13 +40,18 @@ class Pyramid:
         def in_voxels(length: float, data: np.ndarray) -> list[float]:
             return [length * size / whole for size, whole in zip(data.shape, lengths, strict=True)]
 
-        self.grey = shrunk(grey_scale.tame(image.data), in_voxels(resolutions[-1], image.data))
+        self.grey = shrunk(grey_scale.tame(image.data, preparation), in_voxels(resolutions[-1], image.data))
         copies = [*(shrunk(self.grey, in_voxels(step, self.grey)) for step in resolutions[:-1]), self.grey]
         self.contrast = [
-            _local_contrast(data, in_voxels(SURROUND * step, data))
+            _local_contrast(data, in_voxels(preparation.surround * step, data), preparation.faint)
             for data, step in zip(copies, resolutions, strict=True)
         ]
         self.world_to_grid = [resizing(shape, data.shape) @ world_to_grid for data in copies]
+
+    @classmethod
+    def of(cls, image: Image, resolutions: list[float], preparation: Preparation) -> "Pyramid":
+        grey_scale = measure_grey_scale(image, preparation)
+        return cls(image, grey_scale, Extent.of(image, grey_scale, preparation), resolutions, preparation)
 
     def contrast_on(self, depth: int, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
         matrix = self.world_to_grid[depth] @ pose @ grid.grid_to_world
@@ -78,10 +78,10 @@ class PoseFit(NamedTuple):
         return self.similarity * math.sqrt(self.overlap)
 
 
-def _local_contrast(data: np.ndarray, sigmas: list[float]) -> np.ndarray:
+def _local_contrast(data: np.ndarray, sigmas: list[float], faint: float) -> np.ndarray:
     """Detail over its local strength: blind to smooth bias, and no brighter for a vessel than for tissue."""
     detail = data - blur(data, sigmas)
-    return np.asarray(detail / np.sqrt(blur(detail * detail, sigmas) + np.float32(FAINT**2)))
+    return np.asarray(detail / np.sqrt(blur(detail * detail, sigmas) + np.float32(faint**2)))
 
 
 def motions(align: str, is_free: NDArray[np.bool_]) -> Matrix:
@@ -147,21 +147,6 @@ def centred_pose(basis: Matrix, centre: np.ndarray) -> Matrix:
     return pose
 
 
-def best_start(pyramid: Pyramid, level: MeanLevel, basis: Matrix, centres: Matrix) -> PoseFit:
-    """Fit the coarsest level from each of some world points, skipping those near an earlier one."""
-    near = level.grid.grid_to_world.diagonal()[:-1].max() * math.hypot(*basis[:, 0])
-    distinct: list[list[float]] = []
-    for centre in centres.tolist():
-        if all(math.dist(centre, other) > near for other in distinct):
-            distinct.append(centre)
-    starts = (centred_pose(basis, np.array(centre)) for centre in distinct)
-    best, *others = (pyramid.fit(0, level, start, start, MAX_STEPS) for start in starts)
-    for fit in others:
-        if fit.score > best.score + TIE:
-            best = fit
-    return best
-
-
 @dataclass(frozen=True)
 class Aligner:
     """All that is needed to find an image's pose."""
@@ -172,24 +157,6 @@ class Aligner:
     levels: list[MeanLevel]
     grey: NDArray[np.float32]  # the mean in working levels on the finest grid, NaN where few images reach
     typical_similarity: float
-
-    def find_pose(self, pyramid: Pyramid) -> tuple[Matrix, float]:
-        """The pose and the similarity it gives. An image that matches nothing is only centred."""
-        centres = pyramid.anchors + self.anchor_offsets
-        fit = self._descend(pyramid, centres)
-        if fit.similarity < DOUBTFUL * self.typical_similarity:
-            signs = np.array(list(product((-1, 0, 1), repeat=len(self.basis))))
-            shifts = SEARCH_SHIFT * signs @ (self.basis * self.levels[0].grid.spacing).T
-            retry = self._descend(pyramid, centres[0] + shifts)
-            fit = retry if retry.score > fit.score + TIE else fit
-        is_lost = fit.similarity < LOST * self.typical_similarity
-        return (centred_pose(self.basis, centres[0]) if is_lost else fit.pose), fit.similarity
-
-    def _descend(self, pyramid: Pyramid, centres: Matrix) -> PoseFit:
-        fit = best_start(pyramid, self.levels[0], self.basis, centres)
-        for depth, level in enumerate(self.levels[1:], start=1):
-            fit = pyramid.fit(depth, level, fit.pose, fit.start, MAX_STEPS // 2)
-        return fit
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {

@@ -2,11 +2,13 @@
 
 import math
 from functools import partial
+from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from amala._checks import check_choice
 from amala._core.threads import map_threads, single_threaded_blas
 from amala._errors import InputError
 from amala.imaging import intensity
@@ -15,17 +17,13 @@ from amala.imaging.alignment.affine import Aligner, Pyramid, centred_pose
 from amala.imaging.alignment.extent import Extent, Matrix, translation
 from amala.imaging.alignment.frame import Alignment, Frame, Placement, Scaling, check_dimension, previewed
 from amala.imaging.alignment.groupwise import GroupwiseAligner, Spread, drift, is_typical, mean_image
+from amala.imaging.alignment.search import find_pose
+from amala.imaging.defaults import ICON_PIXELS, PREPARATION, SMALL_MOTION
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
 
 ALIGNMENTS = ("auto", "none", "translation", "rigid", "affine")
-# "auto" moves images by whole voxels, sparing them interpolation, if the linear parts that it finds would
-# move a typical image's voxels by less than this many voxels (root mean square).
-SMALL_MOTION = 0.5
 THREADED_VOXELS = 200_000  # smaller images keep the interpreter's lock most of the time
-# Pictures this small, such as digits, are taken as arrays are: they were cut out around their object, and
-# aligning unlike ones to their common mean only distorts them.
-ICON_PIXELS = 1024
 PREVIEW_VOXELS = 4096  # in the mean that unaligned images are compared with
 
 
@@ -56,7 +54,7 @@ def build_frame(
     for image in images if reference is None else [*images, reference]:
         check_dimension(image, first.grid.ndim)
     ranges = [intensity.grey_range(image) for image in images]
-    grey_scales = [intensity.measure_grey_scale(image) for image in images]
+    grey_scales = [intensity.measure_grey_scale(image, PREPARATION) for image in images]
     share_grid = all(first.grid.matches(image.grid) for image in images)
     stackable = ("array", "picture") if first.data.size <= ICON_PIXELS else ("array",)
     is_stack = share_grid and all(image.kind in stackable for image in images)
@@ -77,17 +75,17 @@ def build_frame(
         scaling = "shared unless stray"
     offset, scale, _ = intensity.median_grey_scale(matched)
     grid, aligner, unit_to_template, preview, rounded_motion, alignments = geometry
-    frame = Frame(grid, first.kind, offset, scale, scaling, aligner, unit_to_template, preview, rounded_motion)
+    frame = Frame(
+        grid, first.kind, offset, scale, scaling, aligner, unit_to_template, preview, rounded_motion, PREPARATION
+    )
     if aligner is None:
         return frame, [frame.locate(image) for image in images]
     return frame, [frame.settle(image.grid, alignment) for image, alignment in zip(images, alignments, strict=True)]
 
 
 def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None, ndim: int) -> Matrix | None:
-    if not isinstance(align, str) or align not in ALIGNMENTS:
-        raise InputError(f"align is one of {', '.join(ALIGNMENTS)}, not {align!r}")
-    if normalize not in ("auto", True, False):
-        raise InputError(f"normalize is True, False or 'auto', not {normalize!r}")
+    check_choice("align", align, ALIGNMENTS)
+    check_choice("normalize", normalize, ("auto", True, False))
     if spacing is None:
         return None
     try:
@@ -102,12 +100,14 @@ def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None,
 def _unaligned(images: list[Image], grey_scales: list[GreyScale], grid: Grid | None, steps: Matrix | None) -> _Geometry:
     if grid is None:
         identities = [np.eye(image.grid.ndim + 1) for image in images]
-        grid = lattice.covering_grid(list(map(Extent.of, images, grey_scales)), identities)
+        grid = lattice.covering_grid(list(map(Extent.of, images, grey_scales, repeat(PREPARATION))), identities)
     factor = max(np.prod(grid.shape, dtype=float) / PREVIEW_VOXELS, 1) ** (1 / grid.ndim)
     coarse = lattice.with_spacing(grid, grid.spacing * np.minimum(factor, grid.shape))
-    stack = np.array([previewed(*pair, coarse) for pair in zip(images, grey_scales, strict=True)])
+    stack = np.array([previewed(*pair, coarse, PREPARATION) for pair in zip(images, grey_scales, strict=True)])
     preview = mean_image(stack)
-    alignments = [Alignment.in_place(*pair, preview) for pair in zip(stack, grey_scales, strict=True)]
+    alignments = [
+        Alignment.in_place(*pair, preview, PREPARATION.plateau) for pair in zip(stack, grey_scales, strict=True)
+    ]
     return _Geometry(lattice.with_spacing(grid, steps), None, coarse.grid_to_world, preview, 0.0, alignments)
 
 
@@ -121,10 +121,10 @@ def _aligned(
     spread: Spread,
 ) -> _Geometry:
     rows = range(len(images))
-    extents = spread(lambda row: Extent.of(images[row], grey_scales[row]), rows)
+    extents = spread(lambda row: Extent.of(images[row], grey_scales[row], PREPARATION), rows)
     groupwise = GroupwiseAligner(images, grey_scales, extents, "affine" if align == "auto" else align, spread)
     aligner = groupwise.align()
-    alignments = spread(lambda row: Alignment.by_aligning(groupwise.pyramids[row], grey_scales[row], aligner), rows)
+    alignments = spread(lambda row: Alignment.by_search(groupwise.pyramids[row], aligner), rows)
     typical = np.flatnonzero(is_typical(np.array([alignment.similarity for alignment in alignments])))
     to_unit = np.array([alignments[row].transform for row in typical])
     if reference is None:
@@ -148,8 +148,7 @@ def _pose_of_reference(reference: Image, aligner: Aligner) -> Matrix:
     """A reference that shows nothing is only a grid, and the population goes to its centre."""
     if not np.fmin.reduce(reference.data, axis=None) < np.fmax.reduce(reference.data, axis=None):
         return centred_pose(aligner.basis, lattice.centre_of(reference.grid))
-    grey_scale = intensity.measure_grey_scale(reference)
-    return aligner.find_pose(Pyramid(reference, grey_scale, Extent.of(reference, grey_scale), aligner.resolutions))[0]
+    return find_pose(aligner, Pyramid.of(reference, aligner.resolutions, PREPARATION))[0]
 
 
 def _rounded_motion(align: str, grid: Grid, grids: list[Grid], transforms: list[Matrix]) -> float:

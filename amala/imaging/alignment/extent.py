@@ -7,15 +7,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from amala.imaging.defaults import COVERAGE, MARGIN, MARGIN_VOXELS, Preparation
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
 from amala.imaging.smoothing import shrunk
 
-SURVEY_SAMPLES = {2: 48, 3: 32}  # across an image, by dimension
-CONTRAST = 0.1  # in working levels: what differs from the background by more is the object
-PLAIN = 0.6  # an image has a background if this share of its border is of one grey level
-MARGIN, MARGIN_VOXELS = 0.015, 1.5  # of background around an object: a share of its size, plus voxels
-COVERAGE = 0.25  # the share of images that must see a place for it to be in the box
 SIDES = np.array([[-1.0], [1.0]])
 
 Matrix = np.ndarray
@@ -42,19 +38,20 @@ class Extent:
     is_cut: NDArray[np.bool_] | None = None  # (n,) which of them lie on the image's border
 
     @classmethod
-    def of(cls, image: Image, grey_scale: GreyScale) -> "Extent":
+    def of(cls, image: Image, grey_scale: GreyScale, preparation: Preparation) -> "Extent":
         grid = image.grid
         spacing = grid.spacing.tolist()
         lengths = [size * step for size, step in zip(grid.shape, spacing, strict=True) if size > 4] or spacing
-        resolution = math.prod(lengths) ** (1 / len(lengths)) / SURVEY_SAMPLES[grid.ndim]
-        coarse = shrunk(grey_scale.tame(image.data), [max(resolution / step, 1.5) for step in spacing])
+        n_samples = preparation.survey_2d if grid.ndim == 2 else preparation.survey_3d
+        resolution = math.prod(lengths) ** (1 / len(lengths)) / n_samples
+        coarse = shrunk(grey_scale.tame(image.data, preparation), [max(resolution / step, 1.5) for step in spacing])
         step = np.divide(grid.shape, coarse.shape)
         seen = np.isfinite(coarse)
         border = np.ones(coarse.shape, dtype=bool)
         border[tuple(slice(1, -1) if size > 4 else slice(None) for size in coarse.shape)] = False
-        rim = np.sort(coarse[border & seen])
-        if rim.size and np.count_nonzero(np.abs(rim - rim[rim.size // 2]) < CONTRAST / 2) > PLAIN * rim.size:
-            inside = np.abs(coarse - rim[rim.size // 2]) > CONTRAST
+        rim, contrast, plain = np.sort(coarse[border & seen]), preparation.object_contrast, preparation.plain_share
+        if rim.size and np.count_nonzero(np.abs(rim - rim[rim.size // 2]) < contrast / 2) > plain * rim.size:
+            inside = np.abs(coarse - rim[rim.size // 2]) > contrast
             if inside.any():
                 outline = (np.argwhere(inside) + 0.5) * step - 0.5
                 return cls(grid, _edges(inside) * step - 0.5, outline, border[inside])

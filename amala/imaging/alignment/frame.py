@@ -9,16 +9,14 @@ from numpy.typing import NDArray
 
 from amala._core.resample import resample
 from amala._errors import InputError
-from amala.imaging import intensity
 from amala.imaging.alignment import lattice
 from amala.imaging.alignment.affine import Aligner, Pyramid, correlation
-from amala.imaging.alignment.extent import Extent, Matrix
+from amala.imaging.alignment.extent import Matrix
+from amala.imaging.alignment.search import find_pose
+from amala.imaging.defaults import ALIASING, STRAY_LEVELS, Preparation
 from amala.imaging.image import Grid, Image, Kind
-from amala.imaging.intensity import GreyScale
+from amala.imaging.intensity import GreyScale, match_grey_scale, measure_grey_scale
 from amala.imaging.smoothing import resizing, shrunk
-
-STRAY_LEVELS = 0.4  # a file whose levels are this far from a shared scale, as a share of it, is not on it
-ALIASING = 1.3  # an image with more voxels than this to one of the template's is smoothed first
 
 Scaling = Literal["own", "shared", "shared unless stray"]
 
@@ -41,14 +39,15 @@ class Alignment(NamedTuple):
     similarity: float
 
     @classmethod
-    def by_aligning(cls, pyramid: Pyramid, grey_scale: GreyScale, aligner: Aligner) -> "Alignment":
-        pose, similarity = aligner.find_pose(pyramid)
+    def by_search(cls, pyramid: Pyramid, aligner: Aligner) -> "Alignment":
+        pose, similarity = find_pose(aligner, pyramid)
         aligned = pyramid.grey_on(aligner.levels[-1].grid, pose)
-        return cls(np.linalg.inv(pose), intensity.match_grey_scale(grey_scale, aligned, aligner.grey), similarity)
+        grey_scale = match_grey_scale(pyramid.grey_scale, aligned, aligner.grey, pyramid.preparation.plateau)
+        return cls(np.linalg.inv(pose), grey_scale, similarity)
 
     @classmethod
-    def in_place(cls, sampled: np.ndarray, grey_scale: GreyScale, preview: np.ndarray) -> "Alignment":
-        grey_scale = intensity.match_grey_scale(grey_scale, sampled, preview)
+    def in_place(cls, sampled: np.ndarray, grey_scale: GreyScale, preview: np.ndarray, plateau: float) -> "Alignment":
+        grey_scale = match_grey_scale(grey_scale, sampled, preview, plateau)
         return cls(np.eye(preview.ndim + 1), grey_scale, correlation(sampled, preview))
 
     def moved(self, matrix: Matrix) -> "Alignment":
@@ -68,6 +67,7 @@ class Frame:
     unit_to_template: Matrix  # from the aligner's coordinates, or the preview's indices, to the world
     preview: NDArray[np.float32]  # a coarse mean in working levels, when there is no aligner
     rounded_motion: float  # linear parts that move voxels by less than this give way to a whole-voxel shift
+    preparation: Preparation
 
     @property
     def normalized(self) -> bool:
@@ -78,19 +78,12 @@ class Frame:
         """Find the place and grey scale of any image. The work is on coarse copies, and takes one thread."""
         check_dimension(image, self.grid.ndim)
         if self.aligner is not None:
-            grey_scale = intensity.measure_grey_scale(image)
-            pyramid = Pyramid(image, grey_scale, Extent.of(image, grey_scale), self.aligner.resolutions)
-            alignment = Alignment.by_aligning(pyramid, grey_scale, self.aligner).moved(self.unit_to_template)
-            return self.settle(image.grid, alignment)
-        coarse = Grid(self.preview.shape, self.unit_to_template)
-        if self.scaling == "shared":
-            grey_scale = GreyScale(self.intensity_offset, self.intensity_scale)
-            similarity = correlation(previewed(image, grey_scale, coarse), self.preview)
-            return Placement(np.eye(image.grid.ndim + 1), grey_scale.offset, grey_scale.scale, similarity)
-        grey_scale = intensity.measure_grey_scale(image)
-        return self.settle(
-            image.grid, Alignment.in_place(previewed(image, grey_scale, coarse), grey_scale, self.preview)
-        )
+            pyramid = Pyramid.of(image, self.aligner.resolutions, self.preparation)
+            return self.settle(image.grid, Alignment.by_search(pyramid, self.aligner).moved(self.unit_to_template))
+        shared = GreyScale(self.intensity_offset, self.intensity_scale)
+        grey_scale = shared if self.scaling == "shared" else measure_grey_scale(image, self.preparation)
+        sampled = previewed(image, grey_scale, Grid(self.preview.shape, self.unit_to_template), self.preparation)
+        return self.settle(image.grid, Alignment.in_place(sampled, grey_scale, self.preview, self.preparation.plateau))
 
     def place(self, image: Image, placement: Placement, n_threads: int = 1) -> NDArray[np.float32]:
         """The image on the template's grid, in working grey levels, NaN where it is unobserved."""
@@ -122,6 +115,7 @@ class Frame:
             "unit_to_template": self.unit_to_template,
             "preview": self.preview,
             "rounded_motion": np.array(self.rounded_motion),
+            **{f"preparation.{name}": np.array(value) for name, value in self.preparation._asdict().items()},
             **aligner,
         }
 
@@ -138,6 +132,7 @@ class Frame:
             arrays["unit_to_template"],
             arrays["preview"],
             float(arrays["rounded_motion"]),
+            Preparation(*(arrays[f"preparation.{name}"].item() for name in Preparation._fields)),
         )
 
 
@@ -146,9 +141,9 @@ def check_dimension(image: Image, ndim: int) -> None:
         raise InputError(f"{image.name}: the image is {image.grid.ndim}D, but the template is {ndim}D")
 
 
-def previewed(image: Image, grey_scale: GreyScale, grid: Grid) -> NDArray[np.float32]:
+def previewed(image: Image, grey_scale: GreyScale, grid: Grid, preparation: Preparation) -> NDArray[np.float32]:
     """An image where its own header puts it, on a coarse grid and in working levels."""
-    return _on_grid(grey_scale.tame(image.data), image.grid.grid_to_world, grid, order=1, n_threads=1)
+    return _on_grid(grey_scale.tame(image.data, preparation), image.grid.grid_to_world, grid, order=1, n_threads=1)
 
 
 def _on_grid(data: np.ndarray, to_world: Matrix, grid: Grid, *, order: int, n_threads: int) -> np.ndarray:

@@ -6,21 +6,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from amala.imaging.alignment.affine import Aligner, MeanLevel, Pyramid, best_start, centred_pose, motions
-from amala.imaging.alignment.extent import COVERAGE, Extent, Matrix, common_box
+from amala.imaging.alignment.affine import Aligner, MeanLevel, Pyramid, centred_pose, motions
+from amala.imaging.alignment.extent import Extent, Matrix, common_box
 from amala.imaging.alignment.lattice import centred_lattice, typical_axes
+from amala.imaging.alignment.search import best_start
+from amala.imaging.defaults import (
+    COARSEST_SAMPLES,
+    COVERAGE,
+    FARTHEST,
+    FINEST_SAMPLES,
+    MOST_IN_MEAN,
+    PREPARATION,
+    ROUNDS,
+    STEPS,
+    STRAY,
+    THIN,
+)
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
 
-FINEST_SAMPLES, COARSEST_SAMPLES = 40, 8  # across the content, at most and at least
-THIN = 5  # an axis with fewer voxels says nothing about motion along it
-ROUNDS = (4, 2, 1)  # of averaging and aligning, from the coarsest level on
-MOST_IN_MEAN = 16  # more images would hardly sharpen it
-STEPS = 2  # of each image in a round
-FARTHEST = 2.0  # the mean reaches at most this many times as far as the typical content
-STRAY = 0.6  # below this share of the median similarity, an image has no say in the frame
-
-Spread = Callable[[Callable[[Any], Any], Iterable[Any]], list[Any]]  # a map, perhaps over threads
+Spread = Callable[[Callable[[int], Any], Iterable[int]], list[Any]]  # a map, perhaps over threads
 
 
 def is_typical(similarity: np.ndarray) -> NDArray[np.bool_]:
@@ -86,7 +91,8 @@ class GroupwiseAligner:
         self.steps = [np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions]
         self.generators = motions(align, is_free)
         self.pyramids = spread(
-            lambda row: Pyramid(images[row], grey_scales[row], extents[row], self.resolutions), range(len(images))
+            lambda row: Pyramid(images[row], grey_scales[row], extents[row], self.resolutions, PREPARATION),
+            range(len(images)),
         )
         rows = np.linspace(0, len(images) - 1, min(len(images), MOST_IN_MEAN)).round().astype(int)
         self.members, self.extents = [self.pyramids[row] for row in rows], [extents[row] for row in rows]

@@ -6,11 +6,11 @@ import itertools
 import os
 import re
 import unicodedata
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
 from amala._errors import InputError
+from amala._feedback import warn
 from amala.io.readers.formats import reader_of
 
 Row = tuple[int, list[str]]  # the line's number, and its cells
@@ -108,7 +108,7 @@ def _column(rows: list[Row], file: Path, folder: Path, noun: str) -> list[tuple[
         raise InputError(f"{file}: has several columns of paths; head one of them '{noun.split()[0]}'")
     column = (named or columns)[0]
     if are_folders and len(headings) == 1 and not _PLAIN_HEADING.fullmatch(headings[0]):
-        warnings.warn(f"{file}: '{headings[0]}' names no file or folder, and is taken for a title", stacklevel=2)
+        warn(f"{file}: '{headings[0]}' names no file or folder, and is taken for a title")
     return [(number, cells[column] if column < len(cells) else "") for number, cells in rows[start:]]
 
 

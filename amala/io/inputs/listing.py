@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -14,6 +14,14 @@ from amala.io.inputs import folders
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.list_files import listed_paths
 from amala.io.readers import arrays, formats
+
+if TYPE_CHECKING:
+    from nibabel.spatialimages import SpatialImage
+    from numpy.typing import ArrayLike
+
+ImageLike: TypeAlias = "str | os.PathLike[str] | ArrayLike | SpatialImage | Entry"
+# One of those, which may stand for many images, or several. Among label maps and masks, None is a missing one.
+Images: TypeAlias = "ImageLike | Iterable[ImageLike | None]"
 
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst", ".list", "")
 _USUAL_MEMBERS = {"image": "images", "label map": "labels", "mask": "masks"}

@@ -1,6 +1,5 @@
 """Which label map or mask belongs to which image, and how it lies on that image's grid."""
 
-import warnings
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from amala._errors import InputError
+from amala._feedback import warn
 from amala.imaging.image import Grid
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Lister, is_one_folder, is_path
@@ -111,7 +111,7 @@ def _by_name(
             f"a {noun} must have its image's file name, with any extension"
         )
     if alone:
-        warnings.warn(f"{alone[0].origin}: has no {noun}; {len(alone)} of {len(images)} lack one", stacklevel=2)
+        warn(f"{alone[0].origin}: has no {noun}; {len(alone)} of {len(images)} lack one")
     return [found[0] if found else None for found in candidates]
 
 

@@ -1,11 +1,11 @@
 """From the numbers in a file to grey levels, labels or a mask."""
 
 import math
-import warnings
 
 import numpy as np
 
 from amala._errors import InputError, reading
+from amala._feedback import warn
 from amala.execution.memory import require_memory
 from amala.imaging.image import Image
 from amala.io.readers.stored import Stored, require_real
@@ -141,9 +141,8 @@ def _within_float32(values: np.ndarray, name: str) -> np.ndarray:
         exponent = max(-300, min(300, 10 * round(math.log10(size) / 10)))
     if not offset and not exponent:
         return values
-    warnings.warn(
+    warn(
         f"{name}: single precision would lose its contrast, "
-        f"so its grey levels are read as (value - {offset:.15g}) / 1e{exponent}",
-        stacklevel=2,
+        f"so its grey levels are read as (value - {offset:.15g}) / 1e{exponent}"
     )
     return (values.astype(np.float64) - offset) / 10.0**exponent

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from amala.models.mixed_effects.model import MixedModel, covariance_of, posterior_precision
-from amala.saem.model import Named
+from amala.saem.latent_chains import Named
 
 # An eigenvalue of the information, scaled to a unit diagonal, that rounding alone could give.
 _SINGULAR = 1e-9

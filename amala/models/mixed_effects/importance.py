@@ -6,7 +6,7 @@ from math import ceil, lgamma
 import numpy as np
 
 from amala.models.mixed_effects.model import MixedModel, posterior_precision
-from amala.saem.model import Named
+from amala.saem.latent_chains import Named
 
 _N_DRAWS = 4000
 _ROWS_PER_CALL = 30_000

@@ -20,7 +20,7 @@ from math import ceil
 import numpy as np
 
 from amala.models.mixed_effects.likelihood import CurveLikelihood
-from amala.saem.model import Named
+from amala.saem.latent_chains import Named
 from amala.samplers.ascent import ascend
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
+from amala._arrays import Arrays, nest, part_of
 from amala._core.threads import Result
 from amala.execution.population import Block, Population, Task
 from amala.models.template.appearance.shading import estimate_shading
@@ -53,24 +53,14 @@ class MixtureState:
             {name: np.concatenate([table[name] for table in tables])[order] for name in tables[0]}
         )
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        return {"labels": self.assignments, **by_component(self.parts)}
+    def to_arrays(self) -> Arrays:
+        return {"labels": self.assignments} | nest({str(k): part.to_arrays() for k, part in self.parts.items()})
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "MixtureState":
+    def from_arrays(cls, arrays: Arrays) -> "MixtureState":
         assignments = arrays["labels"]
         present = np.unique(assignments).tolist()
-        return cls(assignments, {k: BlockState.from_arrays(of_component(arrays, k)) for k in present})
-
-
-def by_component(parts: Mapping[int, Any]) -> dict[str, np.ndarray]:
-    return {f"{k}.{name}": array for k, part in parts.items() for name, array in part.to_arrays().items()}
-
-
-def of_component(arrays: Mapping[str, np.ndarray], component: int) -> dict[str, np.ndarray]:
-    """Undoes `by_component`."""
-    prefix = f"{component}."
-    return {name.removeprefix(prefix): arrays[name] for name in arrays if name.startswith(prefix)}
+        return cls(assignments, {k: BlockState.from_arrays(part_of(arrays, str(k))) for k in present})
 
 
 def select(state: MixtureState, *, component: int) -> tuple[np.ndarray, BlockState]:
@@ -142,5 +132,5 @@ def regroup(
             part.chains.position[new] = part.start[new] = part.posterior_mean[new] = z
             part.weights[new] = 1
             if part.shading is not None:
-                part.shading[new] = estimate_shading(parameters.resolution, parameters.pairs, images, z, n_threads)
+                part.shading[new] = estimate_shading(parameters.likelihood, images, z, n_threads)
     return MixtureState(assignments, parts), {}

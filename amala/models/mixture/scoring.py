@@ -1,21 +1,16 @@
 """How well each of several templates explains an image: the joint density at the most probable z.
 
-That is Laplace's approximation to the integral over z, with one posterior volume for all templates. On
-held-out digits, giving each its own volume made more errors.
+That is Laplace's approximation to the integral over z, with one posterior volume for all templates. A volume
+of its own would reward a template for being flat, since that widens the posterior.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
+from amala.models.defaults import LEAST_VARIANCE, MOST_DOUBLINGS, N_FINALISTS, QUICK_EFFORT
 from amala.models.template.inference import ModeFinder, PosteriorModes
 from amala.models.template.parameters import Parameters
-
-QUICK_EFFORT = 0.5
-N_FINALISTS = 6
-MOST_DOUBLINGS = 4  # by which an image's noise variance may differ from the model's
-LEAST_VARIANCE = 0.2  # tempered, over that of the grey levels; below it any template explains any image
 
 
 class Scorer:
@@ -23,7 +18,7 @@ class Scorer:
     and each image's least misfit. An image's scores do not depend on the other images."""
 
     def __init__(self, components: Sequence[Parameters], weights: np.ndarray) -> None:
-        self._components, self._log_weights = components, np.log(weights)
+        self.components, self._log_weights = components, np.log(weights)
         self._finders: dict[tuple[int, int], ModeFinder] = {}
 
     def __getstate__(self) -> dict:
@@ -43,7 +38,7 @@ class Scorer:
         Under the resolution of noisy training images, any template would explain a clean one.
         """
         quick, misfit = self.quickly(images, among, n_threads)
-        shared = self._components[0]
+        shared = self.components[0].likelihood
         least = LEAST_VARIANCE * shared.resolution.settings.contrast**2 / shared.temperature
         doublings = np.rint(np.log2(np.maximum(misfit, least) / shared.noise_variance))
         doublings = np.clip(doublings, -MOST_DOUBLINGS, MOST_DOUBLINGS).astype(int)
@@ -60,7 +55,7 @@ class Scorer:
 
     def _match(self, images: np.ndarray, k: int, doublings: int, n_threads: int, effort: float) -> PosteriorModes:
         if (k, doublings) not in self._finders:
-            own = self._components[k]
-            tempered = replace(own, temperature=own.temperature * 2.0**doublings)
+            own = self.components[k]
+            tempered = own.at_temperature(own.likelihood.temperature * 2.0**doublings)
             self._finders[k, doublings] = ModeFinder(tempered, n_threads)
         return self._finders[k, doublings](images, n_threads, effort)

@@ -10,16 +10,14 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from amala.execution.population import Block, Population, join_arrays
-from amala.models.template.plan import coarse_shrinks
+from amala._arrays import Arrays, join_arrays
+from amala.execution.population import Block, Population
+from amala.models.defaults import N_NEIGHBOURS, N_TANGENTS, TANGENT_NOISE
 from amala.models.template.resolution import Resolution, resolution_of
 from amala.models.template.settings import Settings
 
 MOST_PILOT_IMAGES = 600  # of a group; each of the others follows the nearest of them
 MOST_VOXELS = 4096
-N_TANGENTS = 32
-TANGENT_NOISE = 0.15  # a variance, over that of the grey levels
-N_NEIGHBOURS = 5
 
 
 def start_assignments(
@@ -48,7 +46,7 @@ def start_assignments(
 
 
 def _working_resolution(settings: Settings) -> Resolution:
-    for shrink in [1, *reversed(coarse_shrinks(settings))]:
+    for shrink in [1, *reversed(settings.shrinks)]:
         if (resolution := resolution_of(settings, shrink)).n_voxels <= MOST_VOXELS:
             break
     return resolution
@@ -68,7 +66,7 @@ def _sketch(resolution: Resolution, images: np.ndarray, n_threads: int) -> np.nd
 
 def _collect(
     block: Block, state: None, n_threads: int, *, resolution: Resolution, wanted: np.ndarray
-) -> tuple[None, dict[str, np.ndarray]]:
+) -> tuple[None, Arrays]:
     return state, {"sketches": _sketch(resolution, block.images[np.isin(block.indices, wanted)], n_threads)}
 
 
@@ -82,7 +80,7 @@ def _follow(
     groups: np.ndarray,
     pilot: np.ndarray,
     sketches: np.ndarray,
-) -> tuple[None, dict[str, np.ndarray]]:
+) -> tuple[None, Arrays]:
     rows = np.isin(block.indices, wanted)
     distances = _squared_distances(_sketch(resolution, block.images[rows], n_threads), sketches)
     distances[groups[block.indices][rows, None] != groups[pilot]] = np.inf
@@ -100,7 +98,7 @@ def tangent_distances(resolution: Resolution, images: np.ndarray) -> np.ndarray:
     fields = resolution.linear_deformation.displacement(np.eye(m, resolution.dim) * np.sqrt(resolution.prior_variance))
     fields = fields.reshape(m, settings.ndim, -1)
     ridge = TANGENT_NOISE * settings.contrast**2 * np.eye(m)
-    sides = resolution.step * settings.voxel
+    sides = resolution.sides
     flat, distances = images.reshape(len(images), -1), _squared_distances(images, images)
     for index, image in enumerate(images):
         tangents: np.ndarray = np.sum(

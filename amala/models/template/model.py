@@ -1,138 +1,93 @@
-"""Fitting one template: each phase of the plan is a run of the SAEM loop."""
+"""One template as a model for SAEM: how a phase starts, its simulation step and its M-step."""
 
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from amala.execution.population import Population, add_arrays, join_arrays
+from amala._arrays import Arrays, add_arrays, join_arrays
+from amala.execution.population import Population
+from amala.models.defaults import CHEAP_VOXELS, FIRST_SOLVER_STEPS, SOLVER_STEPS
 from amala.models.template import tasks
+from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.shading import with_shading
 from amala.models.template.appearance.temperature import temperature_from
-from amala.models.template.outliers import are_outliers
-from amala.models.template.parameters import Parameters, maximize
+from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
-from amala.saem.loop import State, Statistics, iterate
-from amala.saem.schedule import Stage
+from amala.models.template.prior import Prior
+from amala.models.template.statistics import are_outliers
+from amala.models.template.tasks import BlockState
+from amala.saem.approximation import State, Statistics
+from amala.saem.schedule import Schedule, Stage
 
 TRACES = ("phase", "burn_in", "noise_variance", "temperature", "acceptance", "deformation_sd", "restarts")
-# Of conjugate gradients for the template. They start from the last one, which is far off on a new resolution.
-SOLVER_STEPS, FIRST_SOLVER_STEPS, CHEAP_VOXELS = 4, 30, 1 << 14
 
 
 @dataclass(frozen=True)
-class Progress:
-    """How far a fit has come. With the blocks' states, it is all that is needed to go on."""
-
-    phase: int
-    state: State[Parameters]
-    history: np.ndarray  # a row for each iteration of every phase so far, a column for each of TRACES
-
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        parameters = {f"parameters.{name}": value for name, value in self.state.parameters.to_arrays().items()}
-        return {
-            "phase": np.asarray(self.phase),
-            "history": self.history,
-            **self.state.to_arrays(),
-            **parameters,
-        }
-
-    @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray], plan: Sequence[Phase]) -> "Progress":
-        phase = int(arrays["phase"])
-        own = {name.removeprefix("parameters."): value for name, value in arrays.items()}
-        parameters = Parameters.from_arrays(own, plan[phase].resolution)
-        return cls(phase, State.from_arrays(arrays, parameters), arrays["history"])
-
-
-@dataclass(frozen=True)
-class TemplateProblem:
+class TemplateModel:
     population: Population
     phase: Phase
+    seed: int
     n_threads: int
+
+    read_chains = staticmethod(BlockState.from_arrays)
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.phase.schedule
+
+    def enter(self, previous: Parameters | None) -> State[Parameters]:
+        resolution, left_out = self.phase.resolution, np.empty(0, dtype=int)
+        if previous is None:
+            parameters = Parameters(Likelihood.flat(resolution), Prior.initial(resolution))
+        else:
+            found = self.population.reduce(partial(tasks.measure_misfit, parameters=previous), join_arrays)
+            left_out = found["index"][are_outliers(found["misfit"])]
+            likelihood = self._with_mean_shading(previous.likelihood, left_out).refined(resolution, self.n_threads)
+            parameters = Parameters(likelihood, Prior.initial(resolution, previous.prior.mean_z))
+        task = partial(tasks.enter_phase, seed=self.seed, left_out=left_out)
+        statistics = self.population.reduce(partial(task, parameters=parameters), add_arrays)
+        if previous is None:
+            # Residuals from a flat template say nothing about shading or temperature: first take the plain mean.
+            parameters = replace(parameters, likelihood=parameters.likelihood.maximize(statistics, 10, self.n_threads))
+            statistics = self.population.reduce(partial(task, parameters=parameters), add_arrays)
+        return State.start(self.maximize(statistics, parameters, self.schedule.stage(0)), statistics)
 
     def simulate(self, parameters: Parameters, stage: Stage) -> Statistics:
         task = partial(tasks.simulate, parameters=parameters, phase=self.phase, stage=stage)
         return self.population.reduce(task, add_arrays)
 
     def maximize(self, statistics: Statistics, parameters: Parameters, stage: Stage) -> Parameters:
-        return update(statistics, parameters, self.phase, stage.iteration, self.n_threads)
+        """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
+        resolution, k = self.phase.resolution, stage.iteration
+        if stage.burn_in:
+            given = resolution.settings.temperature if resolution.shrink == 1 else None
+            temperature = given or temperature_from(statistics["residuals"])
+            parameters = parameters.at_temperature(temperature * self.phase.annealing_at(k))
+        n_steps = FIRST_SOLVER_STEPS if k == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
+        return Parameters(
+            parameters.likelihood.maximize(statistics, n_steps, self.n_threads),
+            parameters.prior.maximize(statistics, learn_covariance=k > self.phase.n_held),
+        )
 
     def restart(self) -> None:
         self.population.reduce(tasks.restart, add_arrays)
 
+    def trace(self, number: int, state: State[Parameters]) -> np.ndarray:
+        """In the order of TRACES."""
+        likelihood, statistics = state.parameters.likelihood, state.statistics
+        count = max(float(statistics["count"]), 1e-12)
+        squares = np.trace(statistics["z_dense"]) + statistics["z_diagonal"].sum()
+        place = number, state.iteration <= self.schedule.n_burn_in
+        chains = statistics["accepted"] / count, np.sqrt(squares / count / self.phase.resolution.settings.ndim)
+        return np.array([*place, likelihood.noise_variance, likelihood.temperature, *chains, state.kappa])
 
-def update(statistics: Statistics, parameters: Parameters, phase: Phase, iteration: int, n_threads: int) -> Parameters:
-    """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
-    resolution = phase.resolution
-    if iteration <= phase.schedule.n_burn_in:
-        given = resolution.settings.temperature if resolution.shrink == 1 else None
-        temperature = given or temperature_from(statistics["residuals"])
-        parameters = replace(parameters, temperature=temperature * phase.annealing_at(iteration))
-    learn_covariance = iteration > phase.n_held
-    n_steps = FIRST_SOLVER_STEPS if iteration == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
-    return maximize(
-        statistics, parameters, learn_covariance=learn_covariance, n_solver_steps=n_steps, n_threads=n_threads
-    )
+    def read_parameters(self, arrays: Arrays) -> Parameters:
+        return Parameters.from_arrays(arrays, self.phase.resolution)
 
-
-def fit_template(
-    population: Population, plan: Sequence[Phase], seed: int, n_threads: int, progress: Progress | None = None
-) -> Iterator[Progress]:
-    """Yield after each iteration. Given one of those and the population as it then was, go on from there."""
-    for index in range(progress.phase if progress else 0, len(plan)):
-        phase = plan[index]
-        if progress is None or progress.phase != index:
-            history = progress.history if progress else np.empty((0, len(TRACES)))
-            previous = progress.state.parameters if progress else None
-            progress = Progress(index, enter(population, phase, previous, seed, n_threads), history)
-        states = iterate(TemplateProblem(population, phase, n_threads), progress.state, phase.schedule)
-        for state in states:
-            progress = Progress(index, state, np.vstack([progress.history, trace(index, phase, state)]))
-            yield progress
-
-
-def enter(
-    population: Population, phase: Phase, previous: Parameters | None, seed: int, n_threads: int
-) -> State[Parameters]:
-    left_out = np.empty(0, dtype=int)
-    if previous is None:
-        parameters = Parameters.at_prior(phase.resolution)
-    else:
-        task = partial(tasks.measure_misfit, parameters=previous)
-        found = population.reduce(task, join_arrays)
-        left_out = found["index"][are_outliers(found["misfit"])]
-        if previous.resolution.settings.bias_correction:
-            previous = _with_mean_shading(population, previous, left_out)
-        parameters = previous.refined(phase.resolution, n_threads)
-    task = partial(tasks.enter_phase, seed=seed, left_out=left_out)
-    statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
-    if previous is None:
-        # Residuals from a flat template say nothing about shading or temperature: first take the plain mean.
-        parameters = maximize(statistics, parameters, learn_covariance=False, n_solver_steps=10, n_threads=n_threads)
-        statistics = population.reduce(partial(task, parameters=parameters), add_arrays)
-    return State.start(update(statistics, parameters, phase, 0, n_threads), statistics)
-
-
-def _with_mean_shading(population: Population, parameters: Parameters, left_out: np.ndarray) -> Parameters:
-    """Images are shaded to match the template, so nothing else would correct the template's own shading."""
-    total = population.reduce(partial(tasks.sum_shading, left_out=left_out), add_arrays)
-    return replace(
-        parameters, raster=with_shading(parameters.resolution, parameters.raster, total["sums"] / total["count"])
-    )
-
-
-def trace(index: int, phase: Phase, state: State[Parameters]) -> list[float]:
-    parameters, statistics = state.parameters, state.statistics
-    count = max(float(statistics["count"]), 1e-12)
-    squares = np.trace(statistics["z_dense"]) + statistics["z_diagonal"].sum()
-    return [
-        index,
-        state.iteration <= phase.schedule.n_burn_in,
-        parameters.noise_variance,
-        parameters.temperature,
-        float(statistics["accepted"]) / count,
-        float(np.sqrt(squares / count / phase.resolution.settings.ndim)),
-        state.kappa,
-    ]
+    def _with_mean_shading(self, likelihood: Likelihood, left_out: np.ndarray) -> Likelihood:
+        """Images are shaded to match the template, so nothing else would correct the template's own shading."""
+        if not likelihood.resolution.settings.bias_correction:
+            return likelihood
+        total = self.population.reduce(partial(tasks.sum_shading, left_out=left_out), add_arrays)
+        return with_shading(likelihood, total["sums"] / total["count"])

@@ -1,24 +1,28 @@
-"""The course of a fit: short climbs from coarse to fine, then SAEM with the sampler at full size."""
+"""The course of a fit: a short ascent from coarse to fine, then SAEM with the sampler at full size."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import numpy as np
 
-from amala.models.template.resolution import SHORTEST_AXIS, Resolution, resolution_of
+from amala.models.defaults import (
+    FEW_COORDINATES,
+    FEW_IMAGES,
+    FIT_COARSE_ITERATIONS,
+    FIT_COARSE_STEPS,
+    FIT_FINE_ITERATIONS,
+    FIT_FINE_STEPS,
+    ITERATION_BUDGET,
+    LEAST_ITERATIONS,
+    MOST_ITERATIONS,
+    N_STEPS,
+    START_ANNEALING,
+)
+from amala.models.template.resolution import Resolution, resolution_of
 from amala.models.template.settings import Settings
 from amala.saem.schedule import Schedule
 from amala.samplers.base import Sampler
 from amala.samplers.mode import Mode
-
-START_ANNEALING = 4.0  # multiplies the temperature at the very start, and fades
-# Iterations, and steps in each: of the climb on each coarse resolution, and of that at full size.
-COARSE_ITERATIONS, FIT_COARSE_STEPS = 5, 4
-FINE_ITERATIONS, FIT_FINE_STEPS = 2, 5
-# Of SAEM with the sampler: the budget is divided by the root of the number of voxels.
-ITERATION_BUDGET, LEAST_ITERATIONS, MOST_ITERATIONS = 1300, 6, 80
-N_STEPS = 3
-# A metric for each image mixes about twice as fast. Beyond these sizes it also costs twice as much.
-FEW_COORDINATES, FEW_IMAGES = 100, 256
 
 
 @dataclass(frozen=True)
@@ -44,11 +48,17 @@ class Phase:
         """For the iteration after this one; it has faded by the end of `n_held`."""
         return float(self.annealing ** max(1 - iteration / max(self.n_held, 1), 0))
 
+    def to_dict(self) -> dict[str, Any]:
+        """A resumed fit follows the plan that it began with. A sampler other than the ascent is among its options."""
+        own = {name: getattr(self, name) for name in ("n_steps", "annealing", "n_held", "per_image_metric")}
+        n_ascent_steps = self.sampler.n_ascent_steps if isinstance(self.sampler, Mode) else None
+        return {"shrink": self.resolution.shrink, "schedule": asdict(self.schedule), "ascent": n_ascent_steps, **own}
 
-def coarse_shrinks(settings: Settings) -> list[int]:
-    """The coarsest resolution is about a dozen voxels long. Tiny images have a single one."""
-    longest = settings.extent.max()
-    return [shrink for shrink in (16, 8, 4, 2) if longest / shrink >= SHORTEST_AXIS * (1 if shrink <= 4 else 1.5)]
+    @classmethod
+    def from_dict(cls, values: dict[str, Any], settings: Settings, sampler: Sampler) -> "Phase":
+        own = dict(values)
+        resolution, schedule = resolution_of(settings, own.pop("shrink")), Schedule(**own.pop("schedule"))
+        return cls(resolution, schedule, Mode(n_ascent_steps=n) if (n := own.pop("ascent")) else sampler, **own)
 
 
 def plan_fit(
@@ -63,13 +73,12 @@ def plan_fit(
 ) -> list[Phase]:
     full = resolution_of(settings, 1)
     if n_iterations is None:
-        # A large image pins its deformation down, so the climbs leave little to do; a small one is cheap.
         n_iterations = int(np.clip(ITERATION_BUDGET / np.sqrt(full.n_voxels), LEAST_ITERATIONS, MOST_ITERATIONS))
         n_iterations *= 1 if coarse_to_fine else 3
     if per_image_metric is None:
         per_image_metric = full.dim <= FEW_COORDINATES and n_images <= FEW_IMAGES
 
-    climbs = [(shrink, COARSE_ITERATIONS, FIT_COARSE_STEPS) for shrink in coarse_shrinks(settings)]
+    ascents = [(shrink, FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS) for shrink in settings.shrinks]
     phases = [
         Phase(
             resolution_of(settings, shrink),
@@ -79,7 +88,7 @@ def plan_fit(
             annealing=1.0 if index else START_ANNEALING,
             n_held=count,
         )
-        for index, (shrink, count, steps) in enumerate([*climbs, (1, FINE_ITERATIONS, FIT_FINE_STEPS)])
+        for index, (shrink, count, steps) in enumerate([*ascents, (1, FIT_FINE_ITERATIONS, FIT_FINE_STEPS)])
         if coarse_to_fine
     ]
     schedule = Schedule(n_iterations, n_iterations // 2)

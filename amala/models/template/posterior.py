@@ -1,27 +1,75 @@
-"""The posterior of the coordinates z of each image, as a target for the samplers."""
+"""The posterior of each image's z as a target for the samplers, and the metric in which it is about round."""
 
 import numpy as np
 
+from amala._core.dispatch import voxels
+from amala.execution.population import runs
+from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.parameters import Parameters
+from amala.models.template.resolution import BATCH_VOXELS, Resolution
+from amala.samplers.dense_diagonal import DenseDiagonal
+from amala.samplers.metric import Metric
 from amala.samplers.target import LatentGaussian
+
+MOST_SAMPLED_VOXELS = 1 << 18
+BATCH_ENTRIES = 1 << 20
 
 
 def posterior(
     parameters: Parameters, images: np.ndarray, which: np.ndarray | None = None, n_threads: int = 1
 ) -> LatentGaussian:
     """Chain j explains images[which[j]]; by default each image has one chain."""
-    resolution, pairs, variance = parameters.resolution, parameters.pairs, parameters.tempered_variance
-    chosen = np.arange(len(images)) if which is None else np.ascontiguousarray(which, dtype=np.intp)
-
-    def likelihood(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
-        return resolution.deformation.log_likelihood(
-            z, resolution.lattice, pairs, images, chosen, variance, with_gradient, n_threads
-        )
-
-    return LatentGaussian(likelihood, parameters.precision, n_threads=n_threads)
+    log_likelihood = parameters.likelihood.of(images, which, n_threads)
+    return LatentGaussian(log_likelihood, parameters.prior.precision, n_threads=n_threads)
 
 
-def squared_residuals(parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """Their sum over each image's observed voxels."""
-    log_likelihood = posterior(parameters, images, n_threads=n_threads).likelihood(z, False)[0]
-    return -2 * parameters.tempered_variance * log_likelihood
+def gauss_newton_metric(
+    parameters: Parameters, images: np.ndarray, z: np.ndarray, *, per_image: bool, n_threads: int = 1
+) -> Metric:
+    """J'J / sigma^2 + inv(Gamma), with J the deformed template's derivative in z.
+
+    It is one metric for each image at its z, or the mean over a sample of them.
+    """
+    resolution, likelihood, precision = parameters.resolution, parameters.likelihood, parameters.prior.precision
+    if per_image:
+        products = _slope_products(likelihood, images, z, n_threads)
+    else:
+        sample = spread_sample(len(z), resolution)
+        products = _slope_products(likelihood, images[sample], z[sample], n_threads)
+        products = products if len(products) == 1 else products.mean(axis=0, keepdims=True)
+    sums, n, m = resolution.basis_products, len(products), resolution.n_dense
+    nodes = likelihood.photometry.refinement / resolution.sides  # of the raster, in a unit of length
+    gain = nodes[resolution.linear_deformation.axis] / np.sqrt(likelihood.tempered_variance)
+
+    # J'J[j, k] = sum over v of slope_a(v) slope_b(v) B_j(v) B_k(v), where z_j moves axis a and z_k axis b.
+    summed = sums.dense(products, n_threads).reshape(n, -1)
+    dense = voxels.gather(summed, sums.slots_by_axes, np.outer(gain[:m], gain[:m]).ravel(), n_threads)
+    dense = dense.reshape(n, m, m)
+    dense += precision.dense
+    diagonal = np.empty((n, 0))
+    if resolution.dim > m:
+        is_square = np.equal(*np.triu_indices(resolution.settings.ndim))
+        summed = sums.diagonal(products[:, is_square], n_threads).reshape(n, -1)
+        diagonal = voxels.gather(summed, resolution.linear_deformation.slots[m:], gain[m:] ** 2, n_threads)
+        diagonal += precision.diagonal
+    return Metric.from_precision(DenseDiagonal(dense, diagonal), n_threads)
+
+
+def spread_sample(n_images: int, resolution: Resolution) -> slice:
+    """Evenly spaced images, enough for an average over voxels."""
+    return slice(None, None, -(-n_images // max(MOST_SAMPLED_VOXELS // resolution.n_voxels, 1)))
+
+
+def _slope_products(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int) -> np.ndarray:
+    resolution, slopes = likelihood.resolution, likelihood.interpolate(z, True, n_threads)[1]
+    slopes *= np.isfinite(images)[:, None]
+    axis_pairs = np.transpose(np.triu_indices(resolution.settings.ndim))
+    products = np.empty((len(z), len(axis_pairs), *resolution.shape), np.float32)
+    for index, (a, b) in enumerate(axis_pairs):
+        np.multiply(slopes[:, a], slopes[:, b], out=products[:, index])
+    return products
+
+
+def metric_batches(n_images: int, resolution: Resolution) -> list[slice]:
+    """Runs of images for which a metric each takes little memory."""
+    return runs(n_images, min(BATCH_VOXELS // resolution.n_voxels, BATCH_ENTRIES // resolution.n_dense**2))

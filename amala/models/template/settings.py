@@ -1,27 +1,45 @@
 """What defines a template model, and the defaults that follow from the images."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
+from amala.models.defaults import (
+    COARSE_SPACING,
+    CONTROL_SPACING,
+    COVARIANCE_WEIGHT,
+    DENSE_FACTOR,
+    FEW_NODES,
+    FEWEST_CONTROL_POINTS,
+    FINE_WIDTH,
+    KERNEL_WIDTH,
+    LEAST_DENSE,
+    MARGIN,
+    MOST_CONTROL_POINTS,
+    MOST_DENSE,
+    MOST_FULLY_DENSE,
+    MOST_VOXELS_REFINED,
+    N_SQUARINGS,
+    SHADING_BLEND,
+    SHADING_RIDGE,
+    SHADING_WIDTH,
+    SHORTEST_AXIS,
+    STRAIN,
+    TEMPLATE_WIDTH,
+    WIDEST,
+)
 from amala.models.template.deformation.basis import octaves
 
 DeformationKind = Literal["small", "diffeomorphic"]
 
-CONTROL_SPACING = 3.5  # voxels
-STRAIN = 0.12  # prior SD of the displacement at each scale, over that scale's kernel width
-FINE_WIDTH = 0.8  # of the prior's narrowest kernel, over the control spacing
-WIDEST = 4  # its widest is this many times shorter than the image
-TEMPLATE_WIDTH = 0.7  # voxels
-COVARIANCE_WEIGHT = 10.0
-FEWEST_CONTROL_POINTS = 6  # along the longest axis
-MOST_CONTROL_POINTS = 48
-
 
 @dataclass(frozen=True)
 class Settings:
-    """Lengths are in units of the voxel's geometric mean side, grey levels are about 0 to 1."""
+    """All that gives a model's numbers their meaning. It is saved with them, and `models.defaults` has the reasons.
+
+    Lengths are in units of the voxel's geometric mean side, grey levels are about 0 to 1.
+    """
 
     shape: tuple[int, ...]
     voxel: tuple[float, ...]  # its sides
@@ -35,6 +53,24 @@ class Settings:
     temperature: float | None  # None: from the residuals
     deformation: DeformationKind
     bias_correction: bool
+    # The coordinates z
+    kernel_width: float  # over the spacing of the control points, for the template too
+    prior_widths: tuple[float, ...]  # of the kernels in Sigma_g: wide ones make shifts and bends cheap
+    highest_frequency: float | None  # of the basis functions that are kept; None: all
+    most_dense: int  # coordinates on which Gamma is a full matrix
+    n_squarings: int
+    few_nodes: int
+    # The template's raster
+    margin: int
+    refinement: int  # nodes a voxel, at full size
+    # Coarse levels
+    shrinks: tuple[int, ...]  # the coarsest first
+    shortest_axis: int
+    coarse_spacing: float
+    # Shading
+    shading_width: float
+    shading_blend: float
+    shading_ridge: float
 
     @property
     def ndim(self) -> int:
@@ -43,16 +79,6 @@ class Settings:
     @property
     def extent(self) -> np.ndarray:
         return np.multiply(self.shape, self.voxel)
-
-    @property
-    def control_spacing(self) -> float:
-        """Along the typical axis; a thin one, with a point or two, says nothing about it."""
-        return float(np.median(self.extent / self.control_points))
-
-    @property
-    def kernel_widths(self) -> np.ndarray:
-        """Of the kernels in the prior on the deformation: wide ones make shifts and bends cheap."""
-        return octaves(FINE_WIDTH * self.control_spacing, self.extent.max() / WIDEST)
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Settings":
@@ -88,11 +114,16 @@ def choose_settings(
     if control_spacing is not None:
         spacing = control_spacing / unit
     counts = np.round(extent / spacing + 1e-6) if control_points is None else control_points
-    settings = Settings(
+    counts = np.clip(counts, 1, shape).astype(int)
+    spacing = float(np.median(extent / counts))  # a thin axis, with a point or two, says nothing about it
+    widths = octaves(FINE_WIDTH * spacing, extent.max() / WIDEST)
+    dim, n_voxels = len(shape) * int(counts.prod()), np.prod(shape)
+    is_full = dim <= MOST_FULLY_DENSE
+    return Settings(
         shape=tuple(shape),
         voxel=tuple(sides.tolist()),
-        control_points=tuple(np.clip(counts, 1, shape).astype(int).tolist()),
-        deformation_sd=float((deformation_sd or 0) / unit),
+        control_points=tuple(counts.tolist()),
+        deformation_sd=float(deformation_sd / unit if deformation_sd else STRAIN * np.linalg.norm(widths)),
         covariance_weight=float(covariance_weight or COVARIANCE_WEIGHT),
         template_width=TEMPLATE_WIDTH if template_width is None else float(template_width / unit),
         mean_level=float(mean_level),
@@ -101,7 +132,20 @@ def choose_settings(
         temperature=None if temperature is None else float(temperature),
         deformation=deformation,
         bias_correction=bool(bias_correction),
+        kernel_width=KERNEL_WIDTH,
+        prior_widths=tuple(widths.tolist()),
+        # The corners of the spectrum are half of a volume's coordinates, with next to no variance.
+        highest_frequency=None if is_full else np.pi / spacing,
+        most_dense=dim if is_full else int(np.clip(DENSE_FACTOR * np.sqrt(n_voxels), LEAST_DENSE, MOST_DENSE)),
+        n_squarings=N_SQUARINGS,
+        few_nodes=FEW_NODES,
+        margin=MARGIN,
+        refinement=2 if n_voxels <= MOST_VOXELS_REFINED else 1,
+        # The coarsest level is about a dozen voxels long.
+        shrinks=tuple(k for k in (16, 8, 4, 2) if extent.max() / k >= SHORTEST_AXIS * (1 if k <= 4 else 1.5)),
+        shortest_axis=SHORTEST_AXIS,
+        coarse_spacing=COARSE_SPACING,
+        shading_width=SHADING_WIDTH,
+        shading_blend=SHADING_BLEND,
+        shading_ridge=SHADING_RIDGE,
     )
-    if deformation_sd is None:
-        return replace(settings, deformation_sd=STRAIN * float(np.linalg.norm(settings.kernel_widths)))
-    return settings

@@ -1,50 +1,54 @@
-"""Sufficient statistics of the template model. Those of separate images add up."""
+"""What the M-step is told of the images. The statistics of separate images add up."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
-from amala._core.dispatch import voxels
+from amala.models.defaults import FEWEST_FOR_OUTLIERS, OUTLIER_DEVIATIONS, OUTLIER_RATIO
+from amala.models.template.appearance.likelihood import Likelihood, image_sums
+from amala.models.template.appearance.shading import remove_shading
+from amala.models.template.appearance.temperature import residual_sums
+from amala.models.template.parameters import Parameters
+from amala.models.template.posterior import spread_sample
 from amala.models.template.resolution import Resolution
-from amala.saem.loop import Statistics
+from amala.saem.approximation import Statistics
 
 
-def image_sums(resolution: Resolution, images: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """(n, 2): each image's number of observed voxels, and their sum of squares."""
-    flat, sums = images.reshape(len(images), -1), np.empty((len(images), 2))
+@dataclass(frozen=True)
+class View:
+    """A block's images as a phase sees them: at its resolution, with their shading removed."""
 
-    def add_up(batch: slice) -> None:
-        observed = np.isfinite(flat[batch])
-        sums[batch, 0] = np.count_nonzero(observed, axis=1)
-        sums[batch, 1] = np.square(np.where(observed, flat[batch], 0)).sum(axis=1, dtype=float)
+    images: np.ndarray
+    sums: np.ndarray
 
-    resolution.for_batches(add_up, len(images), n_threads)
-    return sums
+    @classmethod
+    def of(cls, resolution: Resolution, reduced: np.ndarray, shading: np.ndarray | None, n_threads: int) -> "View":
+        images = remove_shading(resolution, reduced, shading, n_threads)
+        return cls(images, image_sums(resolution, images, n_threads))
+
+    def misfit(self, likelihood: Likelihood, z: np.ndarray, n_threads: int) -> np.ndarray:
+        """Each image's mean squared residual."""
+        return likelihood.squared_residuals(self.images, z, n_threads) / np.maximum(self.sums[:, 0], 1)
 
 
 def sufficient_statistics(
-    resolution: Resolution,
-    images: np.ndarray,
-    sums: np.ndarray,
-    z: np.ndarray,
-    weights: np.ndarray | None = None,
-    n_threads: int = 1,
+    parameters: Parameters, view: View, z: np.ndarray, weights: np.ndarray, n_threads: int, *, with_residuals: bool
 ) -> Statistics:
-    """The weighted sums of W'y (S1), W'W (S2), zz' (S3), z and `sums` over the images."""
-    weights = np.ones(len(z)) if weights is None else np.ascontiguousarray(weights, dtype=float)
-    raster_shape = resolution.photometry.raster_shape
-    projection = np.zeros(raster_shape, np.float32)
-    gram = np.zeros(voxels.gram_shape(raster_shape), np.float32)
-    for batch in resolution.batches(len(z)):
-        displacement = resolution.deformation.displacement(z[batch], n_threads)
-        voxels.accumulate(resolution.lattice, displacement, images[batch], weights[batch], projection, gram, n_threads)
-    dense, rest = z[:, : resolution.n_dense] * np.sqrt(weights)[:, None], z[:, resolution.n_dense :]
-    observed, squares = weights @ sums
-    return {
-        "count": np.asarray(weights.sum()),
-        "observed": np.asarray(observed),
-        "squares": np.asarray(squares),
-        "projection": projection,
-        "gram": gram,
-        "z_sum": weights @ z,
-        "z_dense": dense.T @ dense,
-        "z_diagonal": weights @ (rest * rest),
-    }
+    """S(z), with the sums from which the temperature follows."""
+    likelihood, members = parameters.likelihood, np.flatnonzero(weights > 0.5)
+    statistics = likelihood.statistics(view.images, view.sums, z, weights, n_threads)
+    statistics["residuals"] = np.zeros((2 + parameters.resolution.settings.ndim, 2))
+    if with_residuals and len(members):
+        sample = members[spread_sample(len(members), parameters.resolution)]
+        statistics["residuals"] = residual_sums(likelihood, view.images[sample], z[sample], n_threads)
+    return statistics | parameters.prior.statistics(z, weights)
+
+
+def are_outliers(misfit: np.ndarray) -> np.ndarray:
+    """Whether each mean squared residual is both well above the typical one and far outside their spread."""
+    if len(misfit) < FEWEST_FOR_OUTLIERS:
+        return np.zeros(len(misfit), dtype=bool)
+    excess = np.log(np.maximum(misfit, 1e-6))
+    excess -= np.median(excess)
+    spread = 1.4826 * np.median(np.abs(excess))
+    return np.asarray(excess > max(np.log(OUTLIER_RATIO), OUTLIER_DEVIATIONS * spread))

@@ -1,39 +1,23 @@
 """The simulation step for one block of images. The functions that take `n_threads` third are tasks."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from amala._arrays import Arrays, nest, part_of
 from amala.execution.population import Block
-from amala.models.template.appearance.shading import estimate_shading, remove_shading, shading_sums
-from amala.models.template.appearance.temperature import residual_sums
-from amala.models.template.curvature import gauss_newton_metric, spread_sample
+from amala.models.defaults import METRIC_LIFETIME
+from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
-from amala.models.template.posterior import posterior, squared_residuals
+from amala.models.template.posterior import gauss_newton_metric, posterior
 from amala.models.template.resolution import Resolution
-from amala.models.template.statistics import image_sums, sufficient_statistics
-from amala.saem.loop import Statistics
+from amala.models.template.statistics import View, sufficient_statistics
+from amala.saem.approximation import Statistics
 from amala.saem.schedule import Stage
 from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
-
-METRIC_LIFETIME = 3  # iterations
-
-
-@dataclass(frozen=True)
-class View:
-    """A block's images as a phase sees them: at its resolution, with their shading removed."""
-
-    images: np.ndarray
-    sums: np.ndarray
-
-    @classmethod
-    def of(cls, resolution: Resolution, reduced: np.ndarray, shading: np.ndarray | None, n_threads: int) -> "View":
-        images = remove_shading(resolution, reduced, shading, n_threads)
-        return cls(images, image_sums(resolution, images, n_threads))
 
 
 @dataclass(frozen=True)
@@ -55,8 +39,8 @@ class BlockState:
     def viewing(self, block: Block, resolution: Resolution, n_threads: int) -> View:
         return self.view or View.of(resolution, resolution.downsample(block.images, n_threads), self.shading, n_threads)
 
-    def to_arrays(self) -> dict[str, np.ndarray]:
-        arrays = {f"chains.{name}": value for name, value in self.chains.to_arrays().items()}
+    def to_arrays(self) -> Arrays:
+        arrays = nest({"chains": self.chains.to_arrays()})
         arrays |= {name: getattr(self, name) for name in ("start", "acceptance", "weights")}
         arrays["mean_z"] = self.posterior_mean
         if self.shading is not None:
@@ -66,11 +50,10 @@ class BlockState:
         return arrays
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "BlockState":
-        chains = {name.removeprefix("chains."): arrays[name] for name in arrays if name.startswith("chains.")}
+    def from_arrays(cls, arrays: Arrays) -> "BlockState":
         root = DenseDiagonal(arrays["metric_dense"], arrays["metric_diagonal"]) if "metric_dense" in arrays else None
         return cls(
-            Chains.from_arrays(chains),
+            Chains.from_arrays(part_of(arrays, "chains")),
             start=arrays["start"],
             posterior_mean=arrays["mean_z"],
             acceptance=arrays["acceptance"],
@@ -96,23 +79,23 @@ def enter_phase(
     if state is not None:
         z[:, : state.chains.position.shape[1]] = state.chains.position
         if resolution.settings.bias_correction:
-            shading = estimate_shading(resolution, parameters.pairs, reduced, z, n_threads)
+            shading = estimate_shading(parameters.likelihood, reduced, z, n_threads)
     view = View.of(resolution, reduced, shading, n_threads)
     weights = 1.0 - np.isin(block.indices, left_out)
     # Only the last phase draws random numbers, so every phase may start the same streams.
     state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view)
-    return state, summarize(state, view, parameters, n_threads)
+    return state, _summarize(state, view, parameters, True, n_threads)
 
 
 def simulate(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters, phase: Phase, stage: Stage
 ) -> tuple[BlockState, Statistics]:
     view = state.viewing(block, phase.resolution, n_threads)
-    state = move(state, view, parameters, phase, stage, n_threads)
-    return state, summarize(state, view, parameters, n_threads, with_residuals=stage.burn_in)
+    state = _move(state, view, parameters, phase, stage, n_threads)
+    return state, _summarize(state, view, parameters, stage.burn_in, n_threads)
 
 
-def move(
+def _move(
     state: BlockState, view: View, parameters: Parameters, phase: Phase, stage: Stage, n_threads: int
 ) -> BlockState:
     chains, metric = state.chains.copy(), state.metric
@@ -131,7 +114,7 @@ def move(
         n_threads=n_threads,
     )
     if stage.burn_in:
-        chains.position[:, : phase.resolution.n_dense] -= parameters.mean_z[: phase.resolution.n_dense]
+        chains.position[:, : phase.resolution.n_dense] -= parameters.prior.mean_z[: phase.resolution.n_dense]
     gain = stage.gain
     return replace(
         state,
@@ -143,19 +126,10 @@ def move(
     )
 
 
-def summarize(
-    state: BlockState, view: View, parameters: Parameters, n_threads: int, *, with_residuals: bool = True
-) -> Statistics:
-    """The sufficient statistics, with the sums from which the temperature and the acceptance rate follow."""
-    resolution, z = parameters.resolution, state.chains.position
-    statistics = sufficient_statistics(resolution, view.images, view.sums, z, state.weights, n_threads)
-    statistics["accepted"] = np.asarray(state.weights @ state.acceptance)
-    statistics["residuals"] = np.zeros((2 + resolution.settings.ndim, 2))
-    members = np.flatnonzero(state.weights > 0.5)
-    if with_residuals and len(members):
-        sample = members[spread_sample(len(members), resolution)]
-        statistics["residuals"] = residual_sums(parameters, view.images[sample], z[sample], n_threads)
-    return statistics
+def _summarize(state: BlockState, view: View, parameters: Parameters, burn_in: bool, n_threads: int) -> Statistics:
+    z, weights = state.chains.position, state.weights
+    statistics = sufficient_statistics(parameters, view, z, weights, n_threads, with_residuals=burn_in)
+    return statistics | {"accepted": np.asarray(weights @ state.acceptance)}
 
 
 def restart(block: Block, state: BlockState, n_threads: int) -> tuple[BlockState, Statistics]:
@@ -164,9 +138,9 @@ def restart(block: Block, state: BlockState, n_threads: int) -> tuple[BlockState
 
 def measure_misfit(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters
-) -> tuple[BlockState, dict[str, np.ndarray]]:
+) -> tuple[BlockState, Arrays]:
     view = state.viewing(block, parameters.resolution, n_threads)
-    misfit = mean_squared_residuals(parameters, view, state.chains.position, n_threads)
+    misfit = view.misfit(parameters.likelihood, state.chains.position, n_threads)
     return state, {"index": np.asarray(block.indices), "misfit": misfit}
 
 
@@ -176,7 +150,3 @@ def sum_shading(
     assert state.shading is not None
     kept = state.shading[~np.isin(block.indices, left_out)]
     return state, {"count": np.asarray(len(kept)), "sums": shading_sums(kept)}
-
-
-def mean_squared_residuals(parameters: Parameters, view: View, z: np.ndarray, n_threads: int) -> np.ndarray:
-    return squared_residuals(parameters, view.images, z, n_threads) / np.maximum(view.sums[:, 0], 1)

@@ -1,33 +1,38 @@
 """The template I = mu_p + K_p alpha on its raster, its prior, and the solve for alpha."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from amala._core.dispatch import voxels
+from amala.models.defaults import LEAST_DETAIL, WHITE, WIDE
 from amala.models.template.deformation.basis import axis_basis, kernel_variances, octaves, outer
-from amala.models.template.settings import Settings
-
-WIDE = 4.0  # a kernel's share of the prior variance grows as its squared width, up to so many times the least
-LEAST_DETAIL = 0.05
-WHITE = 1e-5  # a share for single voxels, so that images which agree are followed exactly
+from amala.models.template.resolution import Resolution
 
 
 class Photometry:
-    """One control point for each of `shape` voxels with sides `voxel`, and `refinement` nodes a voxel."""
+    """One control point a voxel, over the level and a margin, and `refinement` nodes of the raster a voxel."""
 
-    def __init__(self, settings: Settings, shape: tuple[int, ...], voxel: np.ndarray, refinement: int) -> None:
-        bases = [axis_basis(size, size) for size in shape]
+    def __init__(self, resolution: Resolution) -> None:
+        settings, self.resolution = resolution.settings, resolution
+        self.refinement = refinement = settings.refinement if resolution.shrink == 1 else 1
+        shape = tuple(size + 2 * settings.margin for size in resolution.shape)
+        bases = [axis_basis(size, size, settings.kernel_width) for size in shape]
         nodes = [np.arange(refinement * (size - 1) + 1) / refinement for size in shape]
         self._expand = voxels.Separable([basis.at(at) for basis, at in zip(bases, nodes, strict=True)])
         self._contract = self._expand.transposed()
         self.raster_shape = self._expand.shape
         self.mean_level = np.float32(settings.mean_level)
+        origin, step = [settings.margin * refinement] * settings.ndim, [refinement] * settings.ndim
+        self.lattice = voxels.Lattice(resolution.shape, self.raster_shape, origin, step)
+        self.deformation = resolution.deformation if refinement == 1 else resolution.deformation_in(refinement)
 
         # Kernels of every width, the wide ones stronger, as in the spectrum of an image with edges.
         widths = octaves(settings.template_width, settings.extent.max() / 4)
         shares = np.minimum(widths / widths[0], WIDE) ** 2
         shares /= shares.sum()
         variances = [
-            settings.contrast**2 * share * kernel_variances(bases, width / voxel)
+            settings.contrast**2 * share * kernel_variances(bases, width / resolution.sides)
             for share, width in zip(shares, widths, strict=True)
         ]
         self.shape = shape
@@ -38,6 +43,20 @@ class Photometry:
         self._data_spectrum = outer(
             [basis.size * (2 + np.cos(basis.frequencies / refinement)) / 3 for basis in bases]
         ).astype(np.float32)
+
+    def __reduce__(self) -> tuple:
+        return photometry_of, (self.resolution,)
+
+    def nodes(self) -> list[np.ndarray]:
+        """Along each axis, in the images' own voxels."""
+        along = zip(self.resolution.points, self.resolution.step, self.raster_shape, strict=True)
+        margin = self.resolution.settings.margin
+        return [at[0] + step * (np.arange(size) / self.refinement - margin) for at, step, size in along]
+
+    def crop(self, raster: np.ndarray) -> np.ndarray:
+        """The raster's values at the voxels."""
+        start, step = self.resolution.settings.margin * self.refinement, self.refinement
+        return raster[tuple(slice(start, start + step * size, step) for size in self.resolution.shape)]
 
     def raster(self, alpha: np.ndarray, n_threads: int = 1) -> np.ndarray:
         return self._expand(alpha, n_threads) + self.mean_level
@@ -96,6 +115,11 @@ class Photometry:
             unexplained -= length * response
         unexplained += projection
         return alpha, raster, float(np.sum(raster * unexplained, dtype=float))
+
+
+@lru_cache(maxsize=8)
+def photometry_of(resolution: Resolution) -> Photometry:
+    return Photometry(resolution)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> float:

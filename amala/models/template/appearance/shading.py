@@ -1,22 +1,20 @@
 """Smooth differences in brightness and contrast between an image and the template, such as a coil's bias."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
 from amala._core.dispatch import voxels
+from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.resolution import Resolution
 from amala.models.template.settings import Settings
-
-WIDTH = 4.5  # of a window, in voxels
-BLEND = 0.6  # of that, between the knots
-RIDGE = 0.1  # a variance, over that of the grey levels
 
 
 def _knots(settings: Settings) -> list[np.ndarray]:
     sizes = zip(settings.shape, settings.extent, strict=True)
-    return [np.linspace(0, size - 1, int(np.ceil(length / WIDTH)) + 1) for size, length in sizes]
+    return [np.linspace(0, size - 1, int(np.ceil(length / settings.shading_width)) + 1) for size, length in sizes]
 
 
 def _averaging(
@@ -28,30 +26,31 @@ def _averaging(
     return voxels.Separable([kernel / kernel.sum(axis=1, keepdims=True) for kernel in kernels])
 
 
+def _from_knots(settings: Settings, points: Sequence[np.ndarray]) -> voxels.Separable:
+    return _averaging(settings, points, _knots(settings), settings.shading_blend * settings.shading_width)
+
+
 @lru_cache(maxsize=6)
 def _windows(resolution: Resolution) -> tuple[voxels.Separable, voxels.Separable]:
     """Weighted means around the knots, and interpolation from the knots back to the voxels."""
     settings, knots = resolution.settings, _knots(resolution.settings)
-    return _averaging(settings, knots, resolution.points, WIDTH), _averaging(
-        settings, resolution.points, knots, BLEND * WIDTH
-    )
+    mean = _averaging(settings, knots, resolution.points, settings.shading_width)
+    return mean, _from_knots(settings, resolution.points)
 
 
-def estimate_shading(
-    resolution: Resolution, pairs: np.ndarray, images: np.ndarray, z: np.ndarray, n_threads: int = 1
-) -> np.ndarray:
+def estimate_shading(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
     """(n, 2, *knots): the gain and offset that take each image to the deformed template, window by window.
 
     The image is regressed on the template, not the reverse, since the noise is in the image. Where the
     template is flat, a ridge keeps the gain at 1.
     """
-    mean = _windows(resolution)[0]
-    ridge = RIDGE * resolution.settings.contrast**2
+    resolution = likelihood.resolution
+    mean, ridge = _windows(resolution)[0], resolution.settings.shading_ridge * resolution.settings.contrast**2
     shading = np.empty((len(z), 2, *mean.shape), np.float32)
 
     def regress(batch: slice) -> None:
         observed = np.isfinite(images[batch])
-        y, x = np.where(observed, images[batch], 0), resolution.warp(pairs, z[batch]) * observed
+        y, x = np.where(observed, images[batch], 0), likelihood.warp(z[batch]) * observed
         weight = mean(observed) + 1e-6
         mx, my, mxx, mxy = (mean(moment) / weight for moment in (x, y, x * x, x * y))
         slope = np.clip((mxy - mx * my + ridge) / (mxx - mx * mx + ridge), 0.5, 2)
@@ -66,10 +65,9 @@ def shading_sums(shading: np.ndarray) -> np.ndarray:
     return np.array([(1 / shading[:, 0]).sum(axis=0), -(shading[:, 1] / shading[:, 0]).sum(axis=0)])
 
 
-def with_shading(resolution: Resolution, raster: np.ndarray, slope_and_intercept: np.ndarray) -> np.ndarray:
-    blend = _averaging(resolution.settings, resolution.nodes(), _knots(resolution.settings), BLEND * WIDTH)
-    slope, intercept = blend(slope_and_intercept)
-    return np.asarray(slope * raster + intercept)
+def with_shading(likelihood: Likelihood, slope_and_intercept: np.ndarray) -> Likelihood:
+    slope, intercept = _from_knots(likelihood.resolution.settings, likelihood.photometry.nodes())(slope_and_intercept)
+    return replace(likelihood, raster=slope * likelihood.raster + intercept)
 
 
 def remove_shading(

@@ -7,23 +7,17 @@ of that ratio are 1 for white noise.
 
 import numpy as np
 
-from amala._core.dispatch import voxels
-from amala.models.template.parameters import Parameters
-
-# The part due to correlation grows with the misfit that a higher temperature causes. In full it runs away.
-POWER = 0.25
-MOST = 10
+from amala.models.defaults import MOST_TEMPERATURE, TEMPERATURE_POWER
+from amala.models.template.appearance.likelihood import Likelihood
 
 
-def residual_sums(parameters: Parameters, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+def residual_sums(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
     """(2 + ndim, 2): numerators and denominators.
 
     They are of the mean squared residual, the same weighted by the template's squared slope, and the
     correlation between neighbours along each axis.
     """
-    resolution = parameters.resolution
-    displacement = resolution.deformation.displacement(z, n_threads)
-    warped, slopes = voxels.interpolate(resolution.lattice, parameters.pairs, displacement, True, n_threads)
+    warped, slopes = likelihood.interpolate(z, True, n_threads)
     observed = np.isfinite(images)
     residuals = np.where(observed, images - warped, 0)
     squares, edges = residuals * residuals, np.einsum("na...,na...->n...", slopes, slopes) * observed
@@ -40,4 +34,4 @@ def temperature_from(sums: np.ndarray) -> float:
     everywhere, on_edges, *correlations = sums[:, 0] / np.maximum(sums[:, 1], 1e-30)
     correlation = np.clip(correlations, 0, 0.95)
     spread = np.prod((1 + correlation) / (1 - correlation))
-    return float(np.clip(on_edges / max(everywhere, 1e-30) * spread**POWER, 1, MOST))
+    return float(np.clip(on_edges / max(everywhere, 1e-30) * spread**TEMPERATURE_POWER, 1, MOST_TEMPERATURE))

@@ -35,10 +35,10 @@ class AxisBasis:
 
 
 @lru_cache(maxsize=64)
-def axis_basis(size: int, n_functions: int) -> AxisBasis:
-    """The basis of `n_functions` kernels, as wide as their spacing, over voxels 0 to size - 1."""
-    width = size / n_functions
-    centres = (np.arange(n_functions) + 0.5) * width - 0.5
+def axis_basis(size: int, n_functions: int, kernel_width: float) -> AxisBasis:
+    """The basis of `n_functions` kernels, `kernel_width` times as wide as their spacing, over voxels 0 to size - 1."""
+    spacing = size / n_functions
+    centres, width = (np.arange(n_functions) + 0.5) * spacing - 0.5, kernel_width * spacing
     points = (np.arange(2 * size) + 0.5) / 2 - 0.5
     kernel = voxels.gaussian_kernel(points, centres, width)
     cosines = np.cos(np.pi * np.outer(points + 0.5, np.arange(n_functions)) / size)

@@ -2,15 +2,12 @@
 
 from dataclasses import dataclass
 from functools import lru_cache, reduce
+from itertools import repeat
 
 import numpy as np
 
 from amala.models.template.deformation.basis import AxisBasis, axis_basis, kernel_variances
 from amala.models.template.settings import Settings
-
-# Up to this many coordinates, all are kept and Gamma is a full matrix, as in the paper.
-MOST_FULLY_DENSE = 700
-DENSE_FACTOR = 1.5  # beyond that, the side of the dense block over the root of the number of voxels
 
 
 @dataclass(frozen=True)
@@ -35,21 +32,14 @@ class Coordinates:
 
 @lru_cache(maxsize=8)
 def coordinates_of(settings: Settings) -> Coordinates:
-    ndim, spacing = settings.ndim, settings.control_spacing
-    bases = tuple(map(axis_basis, settings.shape, settings.control_points))
+    ndim, widths = settings.ndim, np.array(settings.prior_widths)
+    bases = tuple(map(axis_basis, settings.shape, settings.control_points, repeat(settings.kernel_width)))
     squares = [(basis.frequencies / side) ** 2 for basis, side in zip(bases, settings.voxel, strict=True)]
     frequency = np.sqrt(reduce(np.add.outer, squares)).ravel()
-    widths = settings.kernel_widths
     strain = settings.deformation_sd / np.linalg.norm(widths)  # the same at every scale
     variance = sum((strain * w) ** 2 * kernel_variances(bases, w / np.array(settings.voxel)) for w in widths)
     order = np.argsort(frequency.round(9), kind="stable")
-    n_dense = ndim * len(order)
-    if n_dense > MOST_FULLY_DENSE:
-        # The corners of the spectrum are half of a volume's coordinates, with next to no variance.
-        order = order[frequency[order] <= np.pi / spacing]
-        # A product with the dense block should cost less than a pass over the voxels.
-        affordable = np.clip(DENSE_FACTOR * np.sqrt(np.prod(settings.shape)), 96, 480)
-        n_dense = ndim * min(int(affordable) // ndim, len(order))
+    order = order[frequency[order] <= (settings.highest_frequency or np.inf)]
     kept = np.repeat(order, ndim)
     return Coordinates(
         bases=bases,
@@ -57,5 +47,5 @@ def coordinates_of(settings: Settings) -> Coordinates:
         function=np.array(np.unravel_index(kept, settings.control_points)),
         frequency=frequency[kept],
         prior_variance=np.maximum(np.ravel(variance)[kept], 1e-12),
-        n_dense=n_dense,
+        n_dense=ndim * min(settings.most_dense // ndim, len(order)),
     )

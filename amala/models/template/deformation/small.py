@@ -1,11 +1,14 @@
-"""From coordinates z to displacements, and from a mismatch back to its gradient in z."""
+"""The paper's deformations: the displacement is K_g z itself."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from amala._core.dispatch import voxels
 from amala.models.template.deformation.coordinates import Coordinates
+
+# (a gradient in the coefficients, a factor) -> that many times the gradient in z
+PullBack = Callable[[np.ndarray, float], np.ndarray]
 
 
 class SmallDeformation:
@@ -15,7 +18,6 @@ class SmallDeformation:
     """
 
     def __init__(self, coordinates: Coordinates, dim: int, points: Sequence[np.ndarray], gain: np.ndarray) -> None:
-        self.dim = dim
         self.axis, self.function = coordinates.axis[:dim], coordinates.function[:, :dim]
         ranks = self.function.max(axis=1) + 1
         along = zip(coordinates.bases, points, ranks, strict=True)
@@ -25,35 +27,20 @@ class SmallDeformation:
         self._tensor_size = int(np.prod(self._tensor_shape))
         self.slots = np.ravel_multi_index((self.axis, *self.function), self._tensor_shape)
 
-    def coefficients(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
-        z = np.ascontiguousarray(z, dtype=float)
-        tensor = voxels.scatter(z, self.slots, self.scale, self._tensor_size, n_threads)
-        return tensor.reshape(len(z), *self._tensor_shape)
+    def coefficients(self, z: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, PullBack]:
+        """Those of the displacement in `basis`, and the transpose of their derivative in z."""
 
-    def pull_back(self, gradient: np.ndarray, factor: float, n_threads: int = 1) -> np.ndarray:
-        """`factor` times the transpose of `coefficients`."""
-        flat = gradient.reshape(len(gradient), self._tensor_size)
-        return voxels.gather(flat, self.slots, factor * self.scale, n_threads)
+        def pull_back(gradient: np.ndarray, factor: float) -> np.ndarray:
+            return voxels.gather(gradient.reshape(-1, self._tensor_size), self.slots, factor * self.scale, n_threads)
+
+        tensor = voxels.scatter(np.ascontiguousarray(z, float), self.slots, self.scale, self._tensor_size, n_threads)
+        return tensor.reshape(-1, *self._tensor_shape), pull_back
+
+    def batches(self, n_images: int, n_threads: int) -> list[slice]:
+        """The runs of images for which to ask for `coefficients`."""
+        return [slice(None)]
 
     def displacement(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """(n, ndim, *shape)."""
-        return self.basis(self.coefficients(z, n_threads), n_threads)
-
-    def log_likelihood(
-        self,
-        z: np.ndarray,
-        lattice: voxels.Lattice,
-        pairs: np.ndarray,
-        images: np.ndarray,
-        which: np.ndarray,
-        variance: float,
-        with_gradient: bool,
-        n_threads: int = 1,
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """-|images[which] - deformed raster|^2 / (2 variance), and its gradient in z."""
-        coefficients = self.coefficients(z, n_threads)
-        squares, gradient = voxels.mismatch(
-            lattice, self.basis, pairs, coefficients, images, which, with_gradient, n_threads
-        )
-        values = squares * (-0.5 / variance)
-        return values, self.pull_back(gradient, 1 / variance, n_threads) if with_gradient else None
+        parts = [self.coefficients(z[batch], n_threads)[0] for batch in self.batches(len(z), n_threads)]
+        return self.basis(np.concatenate(parts), n_threads)

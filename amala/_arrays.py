@@ -1,0 +1,29 @@
+"""Named arrays, the form in which everything is summed, sent and stored."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+
+Arrays = dict[str, np.ndarray]
+
+
+class Storable(Protocol):
+    def to_arrays(self) -> Arrays: ...
+
+
+def nest(parts: Mapping[str, Arrays]) -> Arrays:
+    return {f"{part}.{name}": array for part, arrays in parts.items() for name, array in arrays.items()}
+
+
+def part_of(arrays: Arrays, part: str) -> Arrays:
+    """Undoes `nest`."""
+    return {name.removeprefix(f"{part}."): array for name, array in arrays.items() if name.startswith(f"{part}.")}
+
+
+def add_arrays(total: Arrays, more: Arrays) -> Arrays:
+    return {name: value + more[name] for name, value in total.items()}
+
+
+def join_arrays(first: Arrays, second: Arrays) -> Arrays:
+    return {name: np.concatenate([value, second[name]]) for name, value in first.items()}

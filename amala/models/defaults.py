@@ -1,0 +1,81 @@
+"""The statistical choices of the template model and of mixtures, each with its reason.
+
+The paper gives no hyperparameters. Those that give stored numbers their meaning are copied into `Settings` when a
+fit starts, and are saved with it: changing one here never changes a stored model. Lengths are in voxels.
+"""
+
+# The basis of deformations
+CONTROL_SPACING = 3.5  # fine enough to follow small structures, and far cheaper than a point a voxel
+FEWEST_CONTROL_POINTS, MOST_CONTROL_POINTS = 6, 48  # along the longest axis: the paper's digits, and what is affordable
+KERNEL_WIDTH = 1.0  # over the spacing of control points: narrower kernels ripple, wider ones are ill-conditioned
+N_SQUARINGS = 3  # of a flow; an eighth of a smooth velocity is a small step
+FEW_NODES = 9  # a flow's spline has a node for each basis function and one more; a few get two each, up to this many
+
+# The prior on Gamma
+STRAIN = 0.12  # SD of the displacement at each scale over that scale's width, so that every scale bends space alike
+FINE_WIDTH, WIDEST = 0.8, 4  # its kernels run from this many control spacings to this fraction of the image
+COVARIANCE_WEIGHT = 10.0  # a_g, in images: the paper's least, 4 k_g + 1, would drown any real population
+MOST_FULLY_DENSE = 700  # up to this many coordinates, all are kept and Gamma is a full matrix, as in the paper
+# Beyond that, the side of the dense block over the root of the number of voxels, and its bounds: a product with
+# the block should cost less than a pass over the voxels.
+DENSE_FACTOR, LEAST_DENSE, MOST_DENSE = 1.5, 96, 480
+
+# The template and its prior
+MARGIN = 3  # of template beyond the images, for what a deformation brings into view
+MOST_VOXELS_REFINED = 1024  # images this small get a raster twice as fine, since linear interpolation would blur them
+TEMPLATE_WIDTH = 0.7  # of the narrowest kernel, which lets an edge be a voxel wide
+WIDE = 4.0  # a kernel's share of the variance grows as its squared width, as at edges, up to so many times the least
+LEAST_DETAIL = 0.05  # the share of the narrowest kernel that is left where the noise is white
+WHITE = 1e-5  # a share for single voxels, so that images which agree are followed exactly
+
+# The noise
+NOISE_WEIGHT = 3.0  # a_p, the least that the paper's prior allows
+NOISE_CENTRE = 0.1  # sigma_0 over the images' contrast; at that weight it only keeps sigma from zero
+LEAST_NOISE = 0.002  # sigma over the contrast; below it float32 statistics no longer resolve sigma
+MOST_NOISE = 2.0  # sigma over the images' SD about their mean: what all agree on is not noise, however rough
+# The part of the temperature that is due to correlation grows with the misfit that it causes. In full it runs away.
+TEMPERATURE_POWER, MOST_TEMPERATURE = 0.25, 10
+
+# Shading
+SHADING_WIDTH = 4.5  # of a window: wider than an edge, so that a misplaced edge is not taken for shading
+SHADING_BLEND = 0.6  # of that, between the knots
+SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
+
+# Outliers: a mean squared residual so many times the typical one, and so many robust SDs from it
+OUTLIER_RATIO, OUTLIER_DEVIATIONS = 2.0, 4.0
+FEWEST_FOR_OUTLIERS = 5  # images; fewer have no typical one
+
+# From coarse to fine
+SHORTEST_AXIS = 8  # what shrinking leaves, so that an axis keeps some shape
+COARSE_SPACING = 2.0  # a coarse level resolves control points this many of its voxels apart
+START_ANNEALING = 4.0  # multiplies the temperature at the very start and fades, so that large structures match first
+# Iterations of ascent on each coarse level and at full size, and steps in each. The sampler does the rest.
+FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS = 5, 4
+FIT_FINE_ITERATIONS, FIT_FINE_STEPS = 2, 5
+REGISTER_COARSE_STEPS, REGISTER_FINE_STEPS = 14, 15  # a new image gets about as many steps as a training image did
+SHORTENING = 0.95  # of a flow that folds, again and again until it does not
+
+# SAEM. Its iterations are the budget over the root of the number of voxels: a large image pins its deformation
+# down, so that the ascent leaves little to do, and a small one is cheap.
+ITERATION_BUDGET, LEAST_ITERATIONS, MOST_ITERATIONS = 1300, 6, 80
+N_STEPS = 3  # of the sampler in each, which cost about as much as the statistics
+FEW_COORDINATES, FEW_IMAGES = 100, 256  # a metric an image mixes twice as fast; beyond these it costs twice as much
+METRIC_LIFETIME = 3  # iterations, over which the curvature changes little
+# Conjugate gradients for the template start from the last one, which is far off on a new level, if a cheap one.
+SOLVER_STEPS, FIRST_SOLVER_STEPS, CHEAP_VOXELS = 4, 30, 1 << 14
+# Changes over the last quarter of the iterations that count as settled. Where the images are flat, nothing pins
+# the deformations down, and their size wanders.
+NOISE_DRIFT, DEFORMATION_DRIFT = 0.08, 0.2
+
+# Posterior draws. Between two: so many steps, plus so many times the cube root of the dimension, as a Langevin
+# chain's memory grows. The first few tune the step size.
+LEAST_STEPS, STEPS_PER_ROOT, WARM_UP_DRAWS = 20, 2.0, 12
+
+# Mixtures
+FEWEST_MEMBERS = 2  # of a component; one image would be its own template
+N_DRAWS, DRAWING_SHARE = 6, 0.7  # of the assignments, over this share of the last phase; then the averages settle
+N_TANGENTS, TANGENT_NOISE = 32, 0.15  # the smoothest deformations, and a variance over that of the grey levels
+N_NEIGHBOURS = 5  # few, so that clusters follow chains of like images
+QUICK_EFFORT, N_FINALISTS = 0.5, 6  # half the steps are enough to tell which templates deserve them all
+MOST_DOUBLINGS = 4  # by which an image's noise variance may differ from the model's
+LEAST_VARIANCE = 0.2  # tempered, over that of the grey levels; below it any template explains any image
