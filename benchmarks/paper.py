@@ -11,14 +11,14 @@ import itertools
 import numpy as np
 import pictures
 from common import data_folder, digits, print_table, run_parts, spines, timed
+from overlap import dice
 from scipy import stats
 
 import amala
-from amala.imaging.labels import dice
 from amala.io.inputs.sources import collect_sources
 
 PLAIN = {"random_state": 0, "deformation": "small", "coarse_to_fine": False}
-# A step of Gibbs is a sweep over every coordinate, and one of FAM a climb of 15 gradients.
+# A step of Gibbs is a sweep over every coordinate, and one of FAM an ascent of 15 gradients.
 METHODS = {
     "FAM-EM": {"sampler": "fam", "n_iter": 40},
     "hybrid Gibbs": {"sampler": "gibbs", "n_iter": 100, "n_steps": 1},
@@ -133,7 +133,7 @@ def race() -> None:
     sources = [amala.Atlas(**PLAIN).fit(twenty(digit, False)) for digit in (2, 3, 5, 8)]
     populations = [source.sample(20, noise=True, paired=True) for source in sources]
     entrants = {name: PLAIN | METHODS[name] for name in ("hybrid Gibbs", "FAM-EM", "AMALA")}
-    entrants["AMALA after the climbs"] = entrants["AMALA"] | {"coarse_to_fine": True}
+    entrants["AMALA after the ascent"] = entrants["AMALA"] | {"coarse_to_fine": True}
 
     def attempt(options: dict, n_iter: int) -> tuple[float, float]:
         atlases = [amala.Atlas(**options | {"n_iter": n_iter, "n_jobs": 1}) for _ in sources]
@@ -151,7 +151,7 @@ def race() -> None:
 
 
 def callosum() -> None:
-    """After the usual climbs: from the plain mean, one sweep of Gibbs takes as long as a whole default fit."""
+    """After the usual ascent: from the plain mean, one sweep of Gibbs takes as long as a whole default fit."""
     train, test = (data_folder() / "callosum" / split for split in ("train", "test"))
     truths = [source.read_labels().data for source in collect_sources(test / "images", labels=test / "labels")]
     rows, panels = [], {}

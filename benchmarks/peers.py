@@ -19,6 +19,7 @@ from pathlib import Path
 import numpy as np
 from common import SCAN_SETS, data_folder, machine, make_parser, parse_option, print_table, timed
 from methods import METHODS
+from overlap import dice
 
 
 def files(folder: Path) -> tuple[list[Path], list[Path]]:
@@ -35,9 +36,6 @@ def measure(name: str, train: Path, test: Path, n_threads: int) -> tuple[float, 
     method.vote(*files(train))
     images, labels = files(test)
     carried, registering = timed(method.register, images)
-
-    from amala.imaging.labels import dice
-
     pairs = zip(map(method.read_labels, labels), carried, strict=True)
     overlap = np.mean([np.mean(list(dice(*pair).values())) for pair in pairs])
     return float(overlap), fitting, registering / len(images), peak

@@ -66,14 +66,14 @@ def compare(path: Path, rng: np.random.Generator) -> dict[str, tuple[np.ndarray,
     subject, folder = read_image(path), path.parent
     transform = draw_transform(subject, rng)
     own, template, kind = subject.grid, transform.template_grid, subject.kind
-    warped = transform.to_template(subject.data, fill=0)
+    warped = np.nan_to_num(transform.to_template(subject.data))
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
     warp = str(write_warp(folder / "warp", transform.warp(), template)[0])
     inverse_warp = str(write_warp(folder / "inverse_warp", transform.inverse_warp(), own)[0])
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),
-        "back": write_image(folder / "back", transform.to_subject(warped, fill=0), own, kind),
+        "back": write_image(folder / "back", np.nan_to_num(transform.to_subject(warped)), own, kind),
         "labels": write_labels(folder / "labels", labels, template, kind),
         "carried": write_labels(folder / "carried", transform.to_subject(labels, labels=True), own, kind),
         "jacobian": write_image(folder / "jacobian", transform.jacobian(), template, kind),

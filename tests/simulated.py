@@ -1,4 +1,7 @@
-"""Populations drawn from the paper's model with NumPy and SciPy alone."""
+"""Populations with a known template and two known modes, made with NumPy and SciPy alone.
+
+They are not draws from amala's own model: the fields lie in no basis of its, and the interpolation is cubic.
+"""
 
 from dataclasses import dataclass
 
@@ -65,3 +68,13 @@ def save_scans(folder, arrays, affine=None, names=None):
         dtype = np.float32 if array.dtype.kind == "f" else np.int16
         nibabel.save(nibabel.Nifti1Image(array.astype(dtype), np.eye(4) if affine is None else affine), path)
     return paths
+
+
+def round_trip_error(transform):
+    """How far a point ends from its start after the deformation and its inverse: the mean in voxels, the worse way."""
+    fields, errors = (transform.displacement, transform._inverse), []
+    for there, back in (fields, fields[::-1]):
+        points = np.indices(there.shape[1:]) + there
+        gaps = there + [ndimage.map_coordinates(part, points, order=1, cval=np.nan) for part in back]
+        errors.append(np.nanmean(np.linalg.norm(gaps, axis=0)))
+    return max(errors)

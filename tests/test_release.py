@@ -3,6 +3,7 @@
 import gzip
 import pickle
 import shutil
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,12 @@ from release import cases
 from release.surface import surface
 
 import amala
+from amala.execution import population
+from amala.imaging.defaults import Preparation
+from amala.models import defaults
+from amala.models.template import plan, settings
+from amala.models.template.resolution import Resolution
+from amala.pipeline import migration
 
 RECORDS = Path(__file__).parent / "release"
 MODELS = [*cases.ATLASES, "components", "classes"]
@@ -160,3 +167,59 @@ def test_the_smallest_stored_files_open(tmp_path):
     resumed.fit(images[:4], checkpoint=shutil.copy(folder / "checkpoint.zip", tmp_path), resume=True)
     ours, plain = (np.std(image - expected["resumed"]) for image in (resumed.template_, resumed.mean_))
     assert ours < OTHER_SEED * plain
+
+
+SETTINGS = {"shape": [80, 84], "voxel": [1, 1], "control_points": [23, 24]}
+# These shape a fit but not a fitted model, or matter only for wild voxels, a cluttered border or a large volume.
+UNSEEN = {"prior_widths", "lowest", "highest", "plain_share", "survey_3d"}
+
+
+def changed(value):
+    if isinstance(value, list):
+        return value[1:]
+    return value + max(value // 4, 1) if isinstance(value, int) else value and 1.25 * value
+
+
+@pytest.mark.parametrize(
+    "name", sorted({*migration.complete_settings(SETTINGS), *Preparation._fields} - {*SETTINGS, *UNSEEN})
+)
+def test_a_changed_constant_would_be_noticed(name, monkeypatch):
+    folder, complete = RECORDS / "version1", migration.complete_settings
+    if name in Preparation._fields:
+        other = {name: changed(getattr(migration.PREPARATION_1, name))}
+        monkeypatch.setattr(migration, "PREPARATION_1", migration.PREPARATION_1._replace(**other))
+    else:
+        monkeypatch.setattr(migration, "complete_settings", lambda x: complete(x) | {name: changed(complete(x)[name])})
+    with pytest.raises((AssertionError, ValueError)):
+        for model in cases.ATLASES:
+            assert_as_released(amala.load(folder / f"{model}.npz"), folder, model, np.load(folder / "inputs.npz"))
+
+
+def test_other_defaults_change_no_stored_model_and_no_resumed_fit(inputs, folder, tmp_path, monkeypatch):
+    for module in (settings, plan):
+        for name in vars(module).keys() & vars(defaults).keys():
+            if name.isupper():
+                monkeypatch.setattr(module, name, changed(getattr(module, name)))
+    monkeypatch.setattr(population, "MOST_IMAGES", 2)
+    assert amala.Atlas(**cases.SMALL).fit(inputs["icon"]).history_["phase"].size != 17
+    for name in cases.ATLASES:
+        assert_as_released(amala.load(folder / f"{name}.npz"), folder, name, inputs)
+    resumed = resume(folder, "sampling", inputs, tmp_path)
+    assert_close(cases.stored_values(resumed), recorded(folder, "sampling", "stored"), 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("shape", "control_points", "expected"),
+    [
+        ((120, 120, 90), (34, 34, 26), [(15, 687, 480), (30, 4665, 480), (60, 34503, 480), (120, 49800, 480)]),
+        ((400, 300), (48, 36), [(25, 208, 208), (50, 784, 480), (100, 2786, 480), (200, 2786, 480), (400, 2786, 480)]),
+        ((32, 32), (18, 19), [(8, 34, 34), (16, 116, 116), (32, 684, 684)]),
+        ((191, 95), (27, 13), [(24, 126, 126), (48, 476, 202), (96, 584, 202), (191, 584, 202)]),
+    ],
+)
+def test_models_too_large_to_record_keep_their_coordinates(shape, control_points, expected):
+    """For each level of 0.1.0: its first axis, the number of coordinates, and those on which Gamma is dense."""
+    stored = asdict(settings.choose_settings(shape, np.ones(len(shape)), 0, 1, control_points=control_points))
+    migrated = settings.Settings.from_dict(migration.complete_settings(stored))
+    levels = [Resolution(migrated, shrink) for shrink in (*migrated.shrinks, 1)]
+    assert [(level.shape[0], level.dim, level.n_dense) for level in levels] == expected

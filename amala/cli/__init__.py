@@ -8,7 +8,6 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import amala
 from amala._errors import InputError
@@ -19,7 +18,7 @@ INTERRUPTED = 130
 
 
 class _Version(argparse.Action):
-    def __call__(self, parser: argparse.ArgumentParser, *_: Any, **__: Any) -> None:
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
         from amala._core.dispatch import INSTRUCTION_SET
         from amala._core.machine import has_openmp
         from amala._core.threads import thread_count

@@ -53,7 +53,7 @@ _MODEL_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--n-steps": {**_COUNT, "help": "steps of the sampler in each"},
         "--coarse-to-fine": {
             "choices": ("yes", "no"),
-            "help": "begin with climbs on coarse copies of the images",
+            "help": "begin with an ascent on coarse copies of the images",
         },
     },
 }

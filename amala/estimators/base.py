@@ -145,7 +145,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         -------
         self
         """
-        sources = self._training_sources(images, labels, masks)
+        sources = training_sources(self, images, labels, masks)
         with connected(client) as cluster:
             saved = Checkpoint(checkpoint, resume, self, sources, cluster)
             with prepare(self, sources, cluster, saved.setup) as data, saved.watching(data):  # read, align, plan
@@ -269,9 +269,6 @@ class GenerativeEstimator(Estimator[Density], ABC):
         rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
         return self._draw(n_samples, rng, noise=noise, paired=paired, return_labels=return_labels)
 
-    def _training_sources(self, images: Images, labels: "Images | None", masks: "Images | None") -> list[Source]:
-        return training_sources(self, images, labels, masks)
-
     @abstractmethod
     def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn: ...
 
@@ -282,17 +279,13 @@ class GenerativeEstimator(Estimator[Density], ABC):
     def _summarize(self, data: Training, end: Progress) -> Density: ...
 
 
-def require_fit(estimator: Estimator) -> None:
+def fit_of(estimator: Estimator[Found]) -> Found:
+    """A read-only view of what it has learnt."""
     if not estimator.__sklearn_is_fitted__():
         from sklearn.exceptions import NotFittedError
 
         name = type(estimator).__name__
         raise NotFittedError(f"this {name} is not fitted yet; call fit, or open one with amala.load")
-
-
-def fit_of(estimator: Estimator[Found]) -> Found:
-    """A read-only view of what it has learnt."""
-    require_fit(estimator)
     return estimator._fit
 
 

@@ -1,10 +1,12 @@
 """`amala.MixedEffects`: nonlinear mixed effects from a function and a long table."""
 
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import KW_ONLY, dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -28,6 +30,7 @@ _MAX_UNDEFINED = 0.05
 _RESIDUAL = "residual SD"
 
 
+@dataclass(repr=False, eq=False)
 class MixedEffects(BaseEstimator):
     """A curve whose parameters vary between subjects, fitted by maximum likelihood with SAEM.
 
@@ -74,34 +77,33 @@ class MixedEffects(BaseEstimator):
         The complete rows.
     history_ : dict of arrays of shape (n_iter,)
         The population values, the variances and sigma at each iteration.
+
+    Examples
+    --------
+    >>> import numpy as np, amala
+    >>> rng = np.random.default_rng(0)
+    >>> subject, time = np.repeat(np.arange(30), 5), np.tile(np.arange(5.0), 30)
+    >>> def decay(time, size, rate):
+    ...     return size * np.exp(-rate * time)
+    >>> y = decay(time, rng.lognormal(2, 0.3, 30)[subject], 0.4) + rng.normal(0, 0.2, 150)
+    >>> model = amala.MixedEffects(decay, {"size": 5, "rate": 1}, lognormal=True, random=["size"], random_state=0)
+    >>> round(model.fit(time, y, subject).parameters_["rate"], 1)
+    0.4
     """
 
-    def __init__(
-        self,
-        function: Callable[..., Any],
-        start: Mapping[str, float],
-        *,
-        lognormal: bool | Collection[str] = False,
-        random: Collection[str] | None = None,
-        covariance: str = "full",
-        error: str = "additive",
-        sampler: str | Sampler = "amala",
-        n_iter: int = 300,
-        random_state: RandomState = None,
-        progress: bool | None = None,
-    ) -> None:
-        self.function = function
-        self.start = start
-        self.lognormal = lognormal
-        self.random = random
-        self.covariance = covariance
-        self.error = error
-        self.sampler = sampler
-        self.n_iter = n_iter
-        self.random_state = random_state
-        self.progress = progress
+    function: Callable[..., ArrayLike]
+    start: Mapping[str, float]
+    _: KW_ONLY
+    lognormal: bool | Collection[str] = False
+    random: Collection[str] | None = None
+    covariance: str = "full"
+    error: str = "additive"
+    sampler: str | Sampler = "amala"
+    n_iter: int = 300
+    random_state: RandomState = None
+    progress: bool | None = None
 
-    def fit(self, X: Any, y: Any, groups: Any) -> Self:
+    def fit(self, X: object, y: ArrayLike, groups: ArrayLike) -> Self:
         """Fit to a long table, in any order. Rows that miss a value that the model needs are left out.
 
         Parameters
@@ -110,6 +112,10 @@ class MixedEffects(BaseEstimator):
         y : array of shape (n_rows,), or the name of a column
         groups : array of shape (n_rows,), or the name of a column
             The subject of each row: numbers or text.
+
+        Returns
+        -------
+        self
         """
         check_choice("covariance", self.covariance, ("full", "diagonal"))
         check_choice("error", self.error, ("additive", "proportional"))
@@ -155,8 +161,19 @@ class MixedEffects(BaseEstimator):
         warn_of(verdict)
         return self
 
-    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
-        """The curve at each row: the subject's own, or the population's for a new subject or no `groups`."""
+    def predict(self, X: object, groups: ArrayLike | None = None) -> np.ndarray:
+        """The curve at each row: the subject's own, or the population's for a new subject or no `groups`.
+
+        Parameters
+        ----------
+        X : data frame, dict of columns, or array
+            As in `fit`.
+        groups : array of shape (n_rows,), or the name of a column, optional
+
+        Returns
+        -------
+        array of shape (n_rows,)
+        """
         check_is_fitted(self)
         x = read_predictors(X)
         n_rows = count_rows(x)
@@ -168,7 +185,12 @@ class MixedEffects(BaseEstimator):
         return self._curve(take(x, np.arange(n_rows)), np.array(values)[:, subject])
 
     def summary(self) -> str:
-        """The estimates and their standard errors, as a table to print."""
+        """The estimates and their standard errors, as a table to print.
+
+        Returns
+        -------
+        str
+        """
         check_is_fitted(self)
         estimates = self._estimates()
         width = max(len(name) for name, _, _ in estimates)

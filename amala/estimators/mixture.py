@@ -12,7 +12,6 @@ from amala._errors import InputError
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources
 from amala.io.inputs.listing import Images
-from amala.io.inputs.sources import Source
 from amala.models.defaults import FEWEST_MEMBERS
 from amala.models.mixture.membership import ComponentPopulation, select
 from amala.models.mixture.model import Groups, Mixture, MixtureModel
@@ -115,13 +114,9 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
         """
         return np.asarray(self.predict_proba(images, masks=masks).argmax(axis=1))
 
-    def _training_sources(self, images: Images, labels: "Images | None", masks: "Images | None") -> list[Source]:
-        sources = super()._training_sources(images, labels, masks)
-        if len(sources) < (fewest := FEWEST_MEMBERS * self.n_components):
-            raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(sources)}")
-        return sources
-
     def _model(self, data: Training, phase: Phase) -> MixtureModel:
+        if len(data.sources) < (fewest := FEWEST_MEMBERS * self.n_components):
+            raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(data.sources)}")
         groups = Groups(np.zeros(len(data.sources), int), np.zeros(self.n_components, int))
         return MixtureModel(data.population, groups, phase, phase is data.plan[-1], data.seed, data.n_threads)
 

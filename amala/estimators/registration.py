@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from amala._checks import RandomState, check_count, check_positive, seed_from
-from amala._core.threads import thread_count
+from amala._core.threads import Item, thread_count
 from amala._errors import InputError
 from amala._pickles import old_names
 from amala.execution.dask.connection import Cluster
@@ -128,7 +128,18 @@ class Registration:
         return dict(zip(atlas.values.tolist(), atlas.probabilities(transforms), strict=True))
 
     def volume_intervals(self, level: float = 0.9) -> dict[int, tuple[float, float]]:
-        """For each of `volumes`, the central interval that holds `level` of its posterior."""
+        """For each of `volumes`, the central interval that holds `level` of its posterior.
+
+        Parameters
+        ----------
+        level : float
+            Between 0 and 1.
+
+        Returns
+        -------
+        dict
+            By label, the pair (low, high).
+        """
         check_positive("level", level, below=1)
         # Of NumPy's rules, only this one gives a further draw the stated chance of falling inside.
         ends = np.quantile(self._volume_draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
@@ -138,12 +149,37 @@ class Registration:
         """Carry another image or label map of this subject onto the template's grid.
 
         A file or a nibabel image may have a grid of its own in the same world. An array lies on the subject's.
+
+        Parameters
+        ----------
+        image : array, path or nibabel image
+            Of this subject.
+        labels : bool
+            Whether it is a label map, whose values must not be blended.
+
+        Returns
+        -------
+        array
+            On the template's grid. Where the other does not reach it is NaN, or 0 in a label map.
         """
         other = self._read(image, labels, self._subject.grid)
         return replace(self._transform, subject_grid=other.grid).to_template(other.data, labels=labels)
 
     def to_subject(self, image: ImageLike, *, labels: bool = False) -> np.ndarray:
-        """Carry an image or label map on the template's grid onto the subject's."""
+        """Carry an image or label map on the template's grid onto the subject's.
+
+        Parameters
+        ----------
+        image : array, path or nibabel image
+            On the template's grid.
+        labels : bool
+            Whether it is a label map, whose values must not be blended.
+
+        Returns
+        -------
+        array
+            On the subject's grid. Where the other does not reach it is NaN, or 0 in a label map.
+        """
         grid = self._fitted.frame.grid
         other = self._read(image, labels, grid)
         if not other.grid.matches(grid):
@@ -151,9 +187,19 @@ class Registration:
         return self._transform.to_subject(other.data, labels=labels)
 
     def save(self, folder: PathLike) -> list[Path]:
-        """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp, and return their paths.
+        """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp.
 
         With draws, also NAME_displacement_sd and NAME_label_probabilities. Files of those names are replaced.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be.
+
+        Returns
+        -------
+        list of Path
+            The files that were written.
         """
         make_folder(folder)
         stem, kind = os.path.join(folder, self.name), self._subject.source.header()[1]
@@ -186,7 +232,7 @@ class Registration:
             raise InputError(f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)")
         return (self._fitted.transform(z, self._subject, self._n_threads) for z in self._matched.draws)
 
-    def _by_label(self, values: list) -> dict[int, Any]:
+    def _by_label(self, values: list[Item]) -> dict[int, Item]:
         labels = [] if self._fitted.labels is None else self._fitted.labels.values.tolist()
         return {label: value for label, value in zip(labels, values, strict=True) if label != 0}
 

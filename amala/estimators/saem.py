@@ -1,5 +1,6 @@
 """`amala.SAEM`: maximum likelihood for a user's latent-variable model."""
 
+from dataclasses import dataclass
 from typing import Self
 
 from sklearn.base import BaseEstimator
@@ -13,6 +14,7 @@ from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
 
 
+@dataclass(kw_only=True, repr=False, eq=False)
 class SAEM(BaseEstimator):
     """Stochastic approximation EM with Markov chains (Allassonnière and Kuhn, Algorithm 1), for any model.
 
@@ -41,27 +43,46 @@ class SAEM(BaseEstimator):
         Each chain's acceptance rate since burn-in.
     n_restarts_ : int
         How often truncation sent the statistics and the chains back to their start.
+
+    Examples
+    --------
+    Each y is z plus noise of variance 1, and z is N(mean, 1). The exact estimate is the mean of y.
+
+    >>> import numpy as np, amala
+    >>> y = np.random.default_rng(0).normal(3, 2**0.5, (200, 1))
+    >>> class Shifted:
+    ...     def start(self):
+    ...         return {"mean": 0.0}, y
+    ...     def log_density(self, z, parameters):
+    ...         effect, residual = z - parameters["mean"], y - z
+    ...         return -(effect**2 + residual**2)[:, 0] / 2, residual - effect
+    ...     def statistics(self, z, parameters):
+    ...         return {"mean": z.mean()}
+    ...     def maximize(self, statistics, parameters):
+    ...         return statistics
+    >>> fit = amala.SAEM(random_state=0).fit(Shifted())
+    >>> bool(abs(fit.parameters_["mean"] - y.mean()) < 0.03)
+    True
     """
 
-    def __init__(
-        self,
-        *,
-        sampler: str | Sampler = "amala",
-        n_iter: int = 400,
-        n_burn_in: int | None = None,
-        n_steps: int = 5,
-        random_state: RandomState = None,
-        progress: bool | None = None,
-    ) -> None:
-        self.sampler = sampler
-        self.n_iter = n_iter
-        self.n_burn_in = n_burn_in
-        self.n_steps = n_steps
-        self.random_state = random_state
-        self.progress = progress
+    sampler: str | Sampler = "amala"
+    n_iter: int = 400
+    n_burn_in: int | None = None
+    n_steps: int = 5
+    random_state: RandomState = None
+    progress: bool | None = None
 
     def fit(self, model: LatentModel) -> Self:
-        """Fit a `LatentModel`, which holds its own data. Frozen chains or drift give a ConvergenceWarning."""
+        """Fit a `LatentModel`, which holds its own data. Frozen chains or drift give a ConvergenceWarning.
+
+        Parameters
+        ----------
+        model : LatentModel
+
+        Returns
+        -------
+        self
+        """
         schedule = make_schedule(self.n_iter, self.n_burn_in)
         check_count("n_steps", self.n_steps)
         seed = seed_from(self.random_state)

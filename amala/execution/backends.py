@@ -3,20 +3,16 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from itertools import repeat
-from typing import TYPE_CHECKING
 
 from amala._core.threads import Item, Result, thread_count
-from amala.execution.dask.connection import Cluster, connected
+from amala.execution.dask.connection import Cluster, Connected, connected
 from amala.execution.disk import StreamedPopulation
 from amala.execution.population import MemoryPopulation, Recipe, ResumablePopulation
-
-if TYPE_CHECKING:
-    from distributed import Client
 
 
 @contextmanager
 def open_population(
-    recipes: Sequence[Recipe], state_bytes: float, n_jobs: int | None, cluster: "Client | None", *, stream: bool
+    recipes: Sequence[Recipe], state_bytes: float, n_jobs: int | None, cluster: Connected, *, stream: bool
 ) -> Iterator[ResumablePopulation]:
     """On the cluster if there is one, or else on disk or in memory. Every result has the same bits."""
     n_threads = thread_count(n_jobs)
@@ -26,8 +22,7 @@ def open_population(
         with closing(ClusterPopulation(recipes, state_bytes, cluster, n_jobs)) as spread_out:
             yield spread_out
     elif stream:
-        with closing(StreamedPopulation(recipes, n_threads)) as streamed:
-            yield streamed
+        yield StreamedPopulation(recipes, n_threads)
     else:
         yield MemoryPopulation([recipe.load(n_threads) for recipe in recipes], n_threads)
 

@@ -3,10 +3,11 @@
 import os
 import pickle
 import tempfile
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -21,24 +22,19 @@ def cache_folder() -> str:
 
 
 class DiskList:
-    """A list in a file without a name: nobody else opens it, and even a kill leaves nothing behind."""
+    """A list in a file without a name: nobody else opens it, and even a kill leaves nothing behind.
 
-    def __init__(self) -> None:
+    The file lasts as long as something holds the list.
+    """
+
+    def __init__(self, values: Iterable[object] = ()) -> None:
         self._ends = [0]
         with _caching():
             self._file = tempfile.TemporaryFile(dir=cache_folder())  # noqa: SIM115
-
-    @classmethod
-    def of(cls, values: Iterable[object]) -> "DiskList":
-        disk_list = cls()
-        try:
-            for value in values:
-                disk_list.append(value)
-                del value  # or it would still be in memory while the next is made
-        except BaseException:
-            disk_list.close()
-            raise
-        return disk_list
+        weakref.finalize(self, _close, self._file)
+        for value in values:
+            self.append(value)
+            del value  # or it would still be in memory while the next is made
 
     def append(self, value: object) -> None:
         with _caching():
@@ -57,9 +53,10 @@ class DiskList:
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
 
-    def close(self) -> None:
-        with suppress(OSError):  # closing tries again to write what a full disk refused
-            self._file.close()
+
+def _close(file: IO[bytes]) -> None:
+    with suppress(OSError):  # closing tries again to write what a full disk refused
+        file.close()
 
 
 @contextmanager
@@ -79,15 +76,11 @@ class StreamedPopulation:
     def __init__(self, recipes: Sequence[Recipe], n_threads: int) -> None:
         self._n_threads = n_threads
         self._blocks: list[Any] = []  # without their images
-        self._images = DiskList.of(map(self._load, recipes))
-        self._disk_lists: list[DiskList] = []
+        self._images = DiskList(map(self._load, recipes))
         self._states: DiskList | None = None
-        self._pinned: DiskList | None = None
 
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
-        self._keep_only(self._states, self._pinned)
         states = DiskList()
-        self._disk_lists.append(states)
 
         def run(index: int) -> Result:
             block = replace(self._blocks[index], images=self._images[index])
@@ -102,25 +95,12 @@ class StreamedPopulation:
     def current(self) -> Iterator[Arrays]:
         return (state.to_arrays() for state in self._states or ())
 
-    def snapshot(self) -> Iterator[Arrays]:
-        self._pinned = self._states
-        return self.current()
+    snapshot = current
 
     def restore(self, states: Iterable[Storable]) -> None:
-        self._states = DiskList.of(states)
-        self._disk_lists.append(self._states)
-
-    def close(self) -> None:
-        self._keep_only()
-        self._images.close()
+        self._states = DiskList(states)
 
     def _load(self, recipe: Recipe) -> np.ndarray:
         block = recipe.load(self._n_threads)
         self._blocks.append(replace(block, images=None))  # type: ignore[type-var]
         return block.images
-
-    def _keep_only(self, *wanted: DiskList | None) -> None:
-        for disk_list in self._disk_lists:
-            if disk_list not in wanted:
-                disk_list.close()
-        self._disk_lists = [disk_list for disk_list in self._disk_lists if disk_list in wanted]

@@ -53,12 +53,13 @@ def room() -> float:
 
 
 def require_memory(n_bytes: float, what: str, way_out: str) -> None:
-    """Refuse, as "`what` needs about 12 GB of memory, but 3 GB is available; `way_out`"."""
     if n_bytes > _NOT_WORTH_ASKING and n_bytes > (available := available_memory()):
-        raise InputError(
-            f"{what} needs about {format_bytes(n_bytes)} of memory, "
-            f"but {format_bytes(available)} is available; {way_out}"
-        )
+        raise memory_refusal(what, n_bytes, available, way_out)
+
+
+def memory_refusal(what: str, needed: float, available: float, way_out: str) -> InputError:
+    sizes = f"about {format_bytes(needed)} of memory, but {format_bytes(available)} is available"
+    return InputError(f"{what} needs {sizes}; {way_out}")
 
 
 def format_bytes(n_bytes: float) -> str:

@@ -49,7 +49,7 @@ class ResumablePopulation(Population, Protocol):
         """The states, to be read before the next `reduce`."""
 
     def snapshot(self) -> Iterable[Arrays]:
-        """The states as they are now, at little cost. It lasts until a `reduce` follows the next snapshot."""
+        """The states as they are now, at little cost."""
 
     def restore(self, states: Iterable[Storable]) -> None: ...
 

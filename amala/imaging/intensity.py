@@ -36,9 +36,9 @@ def grey_range(image: Image) -> tuple[float, float]:
     """The least and greatest grey level. An image in which they are equal shows nothing, and is refused."""
     low, high = float(np.fmin.reduce(image.data, axis=None)), float(np.fmax.reduce(image.data, axis=None))
     if np.isnan(low):
-        raise InputError(f"{image.name}: no voxel is observed; all are masked or not finite")
+        raise InputError(f"{image.name}: has no observed voxel: all are NaN, infinite or masked out")
     if low == high:
-        raise InputError(f"{image.name}: the image is constant (every observed voxel is {low:g})")
+        raise InputError(f"{image.name}: is constant (every observed voxel is {low:g}); leave it out")
     return low, high
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -40,22 +40,13 @@ class LabelAtlas:
         table = vote(transform.template_pullback(), codes, n_threads=transform.n_threads)
         return cls(transform.template_grid.shape, values, _sparse(*table, len(values)), 1)
 
-    @classmethod
-    def merge(cls, atlases: Iterable["LabelAtlas"]) -> "LabelAtlas":
-        """The sum of the atlases. They are taken one at a time, so a generator of any length will do."""
-        remaining = iter(atlases)
-        total = next(remaining, None)
-        if total is None:
-            raise ValueError("there are no votes to merge")
-        for atlas in remaining:
-            if atlas.shape != total.shape:
-                raise ValueError(f"votes on grids of shape {total.shape} and {atlas.shape} cannot be merged")
-            n_subjects = total.n_subjects + atlas.n_subjects
-            if n_subjects > MOST_SUBJECTS:
-                raise InputError(f"labels: at most {MOST_SUBJECTS} subjects can vote; give fewer label maps")
-            values = np.union1d(total.values, atlas.values)
-            total = cls(total.shape, values, total._votes_for(values) + atlas._votes_for(values), n_subjects)
-        return total
+    def __add__(self, other: "LabelAtlas") -> "LabelAtlas":
+        if other.shape != self.shape:
+            raise ValueError(f"votes on grids of shape {self.shape} and {other.shape} cannot be merged")
+        if (n_subjects := self.n_subjects + other.n_subjects) > MOST_SUBJECTS:
+            raise InputError(f"labels: at most {MOST_SUBJECTS} subjects can vote; give fewer label maps")
+        values = np.union1d(self.values, other.values)
+        return LabelAtlas(self.shape, values, self._votes_for(values) + other._votes_for(values), n_subjects)
 
     def hard(self) -> np.ndarray:
         """The most voted label at each voxel of the template; 0 where nobody voted."""
@@ -65,17 +56,14 @@ class LabelAtlas:
         """The most probable label at each voxel of the subject's own grid; 0 beyond the template's."""
         return self._decode(self._choose(transform))
 
-    def probabilities(self, transforms: SubjectTransform | Iterable[SubjectTransform]) -> NDArray[np.float32]:
+    def probabilities(self, transforms: Iterable[SubjectTransform]) -> NDArray[np.float32]:
         """Each label's probability, (labels, *subject shape): the mean over transforms of one subject."""
-        total, count = None, 0
-        for transform in [transforms] if isinstance(transforms, SubjectTransform) else transforms:
-            if total is None:
+        total, count = np.empty(0, np.float32), 0
+        for count, transform in enumerate(transforms, start=1):
+            if count == 1:
                 total = np.zeros((len(self.values), *transform.subject_grid.shape), dtype=np.float32)
             flat = total.reshape(len(self.values), -1)
             self._shares.add_to(transform.subject_pullback(), flat, n_threads=transform.n_threads)
-            count += 1
-        if total is None:
-            raise ValueError("label probabilities need at least one transform")
         total /= count
         return total
 
@@ -105,7 +93,7 @@ class LabelAtlas:
             raise ValueError("the label votes do not fit their grid and their labels")
         return cls(shape, values, votes, int(arrays["n_subjects"]))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "_shares"}
 
     @cached_property
@@ -142,15 +130,3 @@ def label_dtype(labels: np.ndarray) -> np.dtype:
         if np.iinfo(candidate).min <= lowest and highest <= np.iinfo(candidate).max:
             return np.dtype(candidate)
     return np.dtype(np.int64)
-
-
-def dice(truth: np.ndarray, estimate: np.ndarray, minimum_voxels: int = 100) -> dict[int, float]:
-    """Dice's overlap for each structure of `truth` with at least `minimum_voxels`, background left out."""
-    if truth.shape != estimate.shape:
-        raise ValueError(f"label maps of shape {truth.shape} and {estimate.shape} cannot be compared")
-    values, (first, second) = encode(np.stack([truth.ravel(), estimate.ravel()]))
-    in_truth, in_estimate, in_both = (
-        np.bincount(codes, minlength=len(values)) for codes in (first, second, first[first == second])
-    )
-    scored = np.flatnonzero((values != 0) & (in_truth >= max(minimum_voxels, 1)))
-    return {int(values[code]): float(2 * in_both[code] / (in_truth[code] + in_estimate[code])) for code in scored}

@@ -1,6 +1,5 @@
 """The correspondence between one subject and the template: an affine map, then a displacement."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,32 +19,26 @@ class SubjectTransform:
     """A subject's point lands by the affine on the template index v, and corresponds to v + u(v).
 
     u is `displacement`: on the template's grid, in its voxels, with components in the order of the array's
-    axes, and continued beyond the grid by its value at the edge. `inverse_displacement` is the w for which
-    v = x + w(x) at template index x. If it is not given, it is computed when first needed.
+    axes, and continued beyond the grid by its value at the edge.
     """
 
     subject_grid: Grid
     template_grid: Grid
     subject_to_template: NDArray[np.float64]  # world to world, homogeneous
     displacement: Field
-    inverse_displacement: Field | None = None
     n_threads: int = 1
 
-    def to_template(
-        self, data: np.ndarray, *, order: int = 1, labels: bool = False, fill: float | None = math.nan
-    ) -> np.ndarray:
+    def to_template(self, data: np.ndarray, *, labels: bool = False) -> np.ndarray:
         """Data on the subject's grid, seen on the template's.
 
-        Grey levels are interpolated with `order` (0, 1 or 3), and are `fill` where the subject does not
+        Grey levels are interpolated linearly, and are NaN where the subject does not
         reach. With `labels`, each voxel takes the label of the largest linear weight, and 0 outside.
         """
-        return self._pull(self.template_pullback(), data, order, labels, fill)
+        return self._pull(self.template_pullback(), data, labels)
 
-    def to_subject(
-        self, data: np.ndarray, *, order: int = 1, labels: bool = False, fill: float | None = math.nan
-    ) -> np.ndarray:
+    def to_subject(self, data: np.ndarray, *, labels: bool = False) -> np.ndarray:
         """Data on the template's grid, seen on the subject's. The options are those of `to_template`."""
-        return self._pull(self.subject_pullback(), data, order, labels, fill)
+        return self._pull(self.subject_pullback(), data, labels)
 
     def template_pullback(self) -> Pullback:
         """Sends each voxel of the template to its place in the subject."""
@@ -80,19 +73,13 @@ class SubjectTransform:
         determinant = jacobian_determinant(self.displacement, n_threads=self.n_threads)
         return 1 - np.count_nonzero(determinant > 0) / determinant.size
 
-    def inverse_error(self) -> float:
-        """How far a round trip ends from its start: the mean in template voxels, the worse of both ways."""
-        there, back = self.displacement, self._inverse
-        return max(self._round_trip_error(there, back), self._round_trip_error(back, there))
-
     @cached_property
     def _index_map(self) -> NDArray[np.float64]:
         return self.template_grid.world_to_grid @ self.subject_to_template @ self.subject_grid.grid_to_world
 
     @cached_property
     def _inverse(self) -> Field:
-        if self.inverse_displacement is not None:
-            return self.inverse_displacement
+        """The w for which v = x + w(x) at template index x."""
         return invert(self.displacement, n_threads=self.n_threads)
 
     @cached_property
@@ -100,20 +87,12 @@ class SubjectTransform:
         shape = self.subject_grid.shape
         return resample(self.displacement, self._index_map, shape, fill=None, n_threads=self.n_threads)
 
-    def _pull(self, pullback: Pullback, data: np.ndarray, order: int, labels: bool, fill: float | None) -> np.ndarray:
+    def _pull(self, pullback: Pullback, data: np.ndarray, labels: bool) -> np.ndarray:
         if not labels:
-            return pullback.read(data, order=order, fill=fill, n_threads=self.n_threads)
+            return pullback.read(data, n_threads=self.n_threads)
         values, codes = encode(data)
         winners, counts = survey(pullback, codes, n_threads=self.n_threads)
         return values.astype(data.dtype)[winners] * (counts > 0)
-
-    def _round_trip_error(self, there: Field, back: Field) -> float:
-        shape = self.template_grid.shape
-        gap = resample(back, np.eye(len(shape) + 1), shape, displacement=there, n_threads=self.n_threads)
-        gap += there
-        lengths = np.sqrt(np.einsum("i...,i...->...", gap, gap))
-        lengths = lengths[np.isfinite(lengths)]  # the way back is not known for a point that left the grid
-        return float(lengths.mean(dtype=np.float64)) if lengths.size else 0.0
 
 
 def _world_vectors(affine_part: np.ndarray, voxels_to_world: np.ndarray, displacement: Field) -> Field:

@@ -73,12 +73,11 @@ def require_version(name: object, found: int, newest: int) -> None:
         raise InputError(f"{name}: was written by a newer amala ({versions}); upgrade amala")
 
 
-def load_arrays(path: PathLike, kind: str | tuple[str, ...], version: int) -> tuple[Arrays, Metadata]:
-    """The arrays and metadata of a file of this kind (or one of these), of this version or an older one.
+def load_arrays(path: PathLike, kinds: tuple[str, ...], version: int) -> tuple[Arrays, Metadata]:
+    """The arrays and metadata of a file of one of these kinds, of this version or an older one.
 
     The file's own "kind" and "version" are in the metadata, unless it was saved with keys of those names.
     """
-    kinds = (kind,) if isinstance(kind, str) else kind
     wanted = " or ".join(kinds)
     with reading(path), zipfile.ZipFile(path) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist()]

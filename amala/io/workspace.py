@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from amala._errors import InputError, describe
+from amala._errors import InputError
 from amala.io.storage import PARTIAL, PathLike, writing
 
 LOCK_NAME = ".amala.lock"
@@ -85,8 +85,6 @@ def make_folder(output: object) -> Path:
     if not isinstance(output, str | os.PathLike):
         raise InputError(f"output is the path of a folder, not {output!r}")
     folder = Path(output).absolute()  # a worker has a working folder of its own
-    try:
+    with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"{output}: cannot be made a folder for the results: {describe(error)}") from error
     return folder

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amala._errors import InputError
-from amala.execution.memory import format_bytes, room
+from amala.execution.memory import memory_refusal, room
 from amala.execution.population import FAN_IN, split_into_blocks
+from amala.imaging.alignment.build import checked_spacing
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.image import Grid
 from amala.models.defaults import MOST_FULLY_DENSE
@@ -53,10 +53,10 @@ def check_headers(options: AtlasOptions, pilot: Sequence[Grid], reference: Grid 
     sizes = [np.prod(grid.shape, dtype=float) for grid in pilot]
     needed, available = READING * max(sizes) + PILOT * sum(sizes), room()
     if needed > max(available, OVERHEAD):
-        shape = _times(pilot[int(np.argmax(sizes))].shape)
-        raise _refusal(f"aligning images of {shape} voxels", needed, available, "crop or downsample them")
+        largest = _times(pilot[int(np.argmax(sizes))].shape)
+        raise memory_refusal(f"aligning images of {largest} voxels", needed, available, "crop or downsample them")
     grid = reference or pilot[int(np.argsort(sizes)[len(sizes) // 2])]
-    spacing = _spacing_on(grid, options.spacing)
+    spacing = grid.spacing if options.spacing is None else checked_spacing(options.spacing, grid.ndim)
     shape = np.maximum(np.round(grid.shape * grid.spacing / spacing), 1)
     _require_room(options, n_images, shape, spacing, 0, available)
 
@@ -80,23 +80,8 @@ def _require_room(
             factor = 1.15 * ((needed - OVERHEAD) / (available - OVERHEAD)) ** (1 / len(shape))
             enough = f"{factor * np.exp(np.log(spacing).mean()):.2g}"
             way_out = f"use a coarser template, such as spacing={enough} (--spacing {enough})"
-        raise _refusal(f"a template of {_times(shape.tolist())} voxels", needed, available, way_out)
+        raise memory_refusal(f"a template of {_times(shape.tolist())} voxels", needed, available, way_out)
     return resident
-
-
-def _refusal(what: str, needed: float, available: float, way_out: str) -> InputError:
-    return InputError(
-        f"{what} needs about {format_bytes(needed)} of memory, but {format_bytes(available)} is available; {way_out}"
-    )
-
-
-def _spacing_on(grid: Grid, wanted: object) -> np.ndarray:
-    """A spacing that makes no sense is left for `build_frame` to refuse."""
-    try:
-        spacing = np.broadcast_to(np.asarray(wanted, dtype=float), grid.ndim)
-    except (TypeError, ValueError):
-        return grid.spacing
-    return spacing if (np.isfinite(spacing) & (spacing > 0)).all() else grid.spacing
 
 
 def _times(shape: Sequence[float]) -> str:

@@ -1,10 +1,11 @@
 """The saved form of an estimator: one .npz file of arrays and JSON, which runs no code when it is read."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -72,12 +73,10 @@ def lasting_options(options: AtlasOptions) -> dict[str, object]:
     return {name: value for name, value in values_of(options).items() if name not in ("n_jobs", "progress")}
 
 
-def encode_options(options: Mapping[str, object]) -> Metadata:
-    """What JSON cannot hold (a random generator, a reference given as an image) is recorded as None."""
-    return {name: _encode(value) for name, value in options.items()}
-
-
-def _encode(value: object) -> object:
+def encode_options(value: object) -> Any:
+    """Options as JSON. What that cannot hold (a random generator, a reference given as an image) becomes None."""
+    if isinstance(value, dict):
+        return {name: encode_options(option) for name, option in value.items()}
     if type(value) in _SAMPLER_CLASSES.values():
         return {"sampler": type(value).__name__, "options": asdict(value)}  # type: ignore[call-overload]
     if isinstance(value, os.PathLike):
@@ -85,7 +84,7 @@ def _encode(value: object) -> object:
     if isinstance(value, np.generic | np.ndarray) and value.ndim <= 1:
         return value.tolist()
     if isinstance(value, tuple | list):
-        return list(map(_encode, value))
+        return list(map(encode_options, value))
     return value if isinstance(value, str | int | float) else None
 
 

@@ -1,4 +1,4 @@
-"""The options that Atlas, AtlasMixture and AtlasClassifier share, and the model and plan that they ask for."""
+"""The options that Atlas, AtlasMixture and AtlasClassifier share, and the model that they ask for."""
 
 from dataclasses import dataclass, fields
 from typing import Any, get_args
@@ -9,7 +9,6 @@ from amala._checks import RandomState, check_choice, check_count, check_positive
 from amala._errors import InputError
 from amala.imaging.alignment.frame import Frame
 from amala.io.inputs.listing import ImageLike
-from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import DeformationKind, Settings, choose_settings
 from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
@@ -89,16 +88,4 @@ def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contras
         temperature=options.temperature,
         deformation=options.deformation,
         bias_correction=frame.normalized if options.bias_correction == "auto" else bool(options.bias_correction),
-    )
-
-
-def plan_for(options: AtlasOptions, settings: Settings, n_images: int) -> list[Phase]:
-    return plan_fit(
-        settings,
-        get_sampler(options.sampler),
-        n_images,
-        n_iterations=options.n_iter,
-        n_steps=options.n_steps,
-        coarse_to_fine=options.coarse_to_fine,
-        per_image_metric=METRICS[options.metric],
     )

@@ -1,7 +1,8 @@
 """What a finished fit says about its own images: a table, and their votes for the labels."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -85,4 +86,4 @@ def _vote(
 
 def _merge(*votes: LabelAtlas | None) -> LabelAtlas | None:
     cast = [vote for vote in votes if vote is not None]
-    return LabelAtlas.merge(cast) if cast else None
+    return reduce(add, cast) if cast else None

@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,20 +10,19 @@ from amala._arrays import Arrays, add_arrays
 from amala._checks import seed_from
 from amala._core.threads import single_threaded_blas, thread_count
 from amala.execution.backends import open_population
+from amala.execution.dask.connection import Connected
 from amala.execution.memory import room
 from amala.execution.population import Population, ResumablePopulation
 from amala.imaging.alignment.build import build_frame
 from amala.imaging.alignment.frame import Frame, Placement
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources, read_image
-from amala.models.template.plan import Phase
+from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import AtHand, ImageBlock, make_recipes, map_images, split_sources
 from amala.pipeline.footprint import check_headers, must_stream, state_bytes
-from amala.pipeline.options import AtlasOptions, check_options, plan_for, settings_for
-
-if TYPE_CHECKING:
-    from distributed import Client
+from amala.pipeline.options import METRICS, AtlasOptions, check_options, settings_for
+from amala.samplers.registry import get_sampler
 
 # The frame is built from an evenly spaced pilot of the images, which are in memory together.
 MOST_PILOT_IMAGES, FEWEST_PILOT_IMAGES, PILOT_VOXELS = 64, 8, 1 << 27
@@ -62,7 +60,7 @@ def training_sources(
 
 @contextmanager
 def prepare(
-    options: AtlasOptions, sources: Sequence[Source], cluster: "Client | None" = None, known: Setup | None = None
+    options: AtlasOptions, sources: Sequence[Source], cluster: Connected = None, known: Setup | None = None
 ) -> Iterator[Training]:
     """Read and align every image, so that no bad one is found after the long work has begun, and plan the fit."""
     seed, n_threads, available = seed_from(options.random_state), thread_count(options.n_jobs), room()
@@ -80,7 +78,9 @@ def prepare(
             mean, *greys = moments(population)
             if known is None:
                 settings = settings_for(options, frame, *greys)
-                known = Setup(frame, settings, plan_for(options, settings, len(sources)), blocks, seed)
+                effort = options.n_iter, options.n_steps, options.coarse_to_fine, METRICS[options.metric]
+                plan = plan_fit(settings, get_sampler(options.sampler), len(sources), *effort)
+                known = Setup(frame, settings, plan, blocks, seed)
             yield Training(**vars(known), sources=sources, population=population, mean=mean, n_threads=n_threads)
 
 

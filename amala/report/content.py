@@ -7,7 +7,7 @@ import numpy as np
 
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
-from amala.estimators.base import fit_of, require_fit
+from amala.estimators.base import fit_of
 from amala.estimators.mixture import AtlasMixture
 from amala.report.planes import Viewpoint
 
@@ -25,7 +25,7 @@ class Trace:
 def atlases_of(model: Reportable) -> list[Atlas]:
     if not isinstance(model, Reportable):
         raise InputError(f"an Atlas or an AtlasMixture is needed, not {type(model).__name__}")
-    require_fit(model)
+    fit_of(model)  # type: ignore[misc]  # refuses one that is not fitted
     return model.components_ if isinstance(model, AtlasMixture) else [model]
 
 

@@ -1,7 +1,7 @@
 """The report's figures for notebooks. Each function returns a Matplotlib figure, which pyplot knows of."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -16,7 +16,9 @@ from amala.report.content import Reportable
 from amala.report.planes import Plane
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from matplotlib.image import AxesImage
 
 _PANEL_INCHES = 2.2
 _MARK_PLACES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95), (0.5, 0.05))
@@ -24,7 +26,16 @@ _DEVIATIONS = (-2, -1, 0, 1, 2)
 
 
 def plot_template(model: Reportable) -> "Figure":
-    """The template beside the plain mean, in three planes for a volume. A mixture has a pair a component."""
+    """The template beside the plain mean, in three planes for a volume. A mixture has a pair a component.
+
+    Parameters
+    ----------
+    model : Atlas or AtlasMixture
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     atlases = content.atlases_of(model)
     viewpoint = content.viewpoint_of(atlases[0])
     images: Arrays = {}
@@ -35,7 +46,16 @@ def plot_template(model: Reportable) -> "Figure":
 
 
 def plot_variability(atlas: Atlas) -> "Figure":
-    """The root mean square displacement at each place, under the template's outline."""
+    """The root mean square displacement at each place, under the template's outline.
+
+    Parameters
+    ----------
+    atlas : Atlas
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     viewpoint, variability = content.viewpoint_of(atlas), atlas.variability_
     figure, [row] = _panels(1, len(viewpoint.planes), viewpoint.planes, 1.5)
     cuts = zip(viewpoint.planes, viewpoint.cuts(variability), viewpoint.cuts(atlas.template_), strict=True)
@@ -48,7 +68,18 @@ def plot_variability(atlas: Atlas) -> "Figure":
 
 
 def plot_modes(atlas: Atlas, n_modes: int = 3) -> "Figure":
-    """The template deformed by up to two SDs along each principal mode. A volume shows the plane that moves most."""
+    """The template deformed by up to two SDs along each principal mode. A volume shows the plane that moves most.
+
+    Parameters
+    ----------
+    atlas : Atlas
+    n_modes : int
+        A row for each.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     viewpoint, modes = content.viewpoint_of(atlas), content.along_modes(atlas, n_modes, _DEVIATIONS)
     figure, panels = _panels(len(modes), len(_DEVIATIONS), viewpoint.planes)
     for row, (caption, frames) in zip(panels, modes, strict=True):
@@ -60,14 +91,36 @@ def plot_modes(atlas: Atlas, n_modes: int = 3) -> "Figure":
 
 
 def plot_samples(atlas: Atlas, n_samples: int = 6) -> "Figure":
-    """Random images from the atlas."""
+    """Random images from the atlas.
+
+    Parameters
+    ----------
+    atlas : Atlas
+    n_samples : int
+        They are the same at every call.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     viewpoint = content.viewpoint_of(atlas)
     drawn = {f"sample {number + 1}": cuts for number, cuts in enumerate(content.samples(atlas, n_samples))}
     return side_by_side(viewpoint.planes, drawn, viewpoint.grey_range)
 
 
 def plot_subjects(atlas: Atlas, n_subjects: int = 6) -> "Figure":
-    """The worst explained subjects, outliers first, before and after their deformation is undone."""
+    """The worst explained subjects, outliers first, before and after their deformation is undone.
+
+    Parameters
+    ----------
+    atlas : Atlas
+        Not one from `amala.load`, which holds no subject's image.
+    n_subjects : int
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     check_count("n_subjects", n_subjects)
     viewpoint, previews = content.viewpoint_of(atlas), fit_of(atlas).previews
     if previews is None:
@@ -84,7 +137,16 @@ def plot_subjects(atlas: Atlas, n_subjects: int = 6) -> "Figure":
 
 
 def plot_traces(model: Reportable) -> "Figure":
-    """Noise, acceptance and the size of the deformations, by iteration. The ascent is shaded."""
+    """Noise, acceptance and the size of the deformations, by iteration. The ascent is shaded.
+
+    Parameters
+    ----------
+    model : Atlas or AtlasMixture
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     from matplotlib import pyplot
 
     traces = content.traces(model)
@@ -118,7 +180,9 @@ def _panels(n_rows: int, n_columns: int, planes: Sequence[Plane], scale: float =
     return pyplot.subplots(n_rows, n_columns, figsize=size, squeeze=False, layout="constrained")
 
 
-def _show(axes: Any, plane: Plane, cut: np.ndarray, limits: tuple[float, float], colours: str = "gray") -> Any:
+def _show(
+    axes: "Axes", plane: Plane, cut: np.ndarray, limits: tuple[float, float], colours: str = "gray"
+) -> "AxesImage":
     axes.set(xticks=[], yticks=[], facecolor="black")
     for mark, (x, y) in zip(plane.marks, _MARK_PLACES, strict=False):
         axes.text(x, y, mark, color="gold", fontsize=8, ha="center", va="center", transform=axes.transAxes)

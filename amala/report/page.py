@@ -5,7 +5,6 @@ import platform
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -33,6 +32,12 @@ def write_report(model: Reportable, path: PathLike) -> None:
     """Write the report on a fitted Atlas or AtlasMixture.
 
     It shows a plane through each subject, unless the model was loaded from a file, which holds none.
+
+    Parameters
+    ----------
+    model : Atlas or AtlasMixture
+    path : path
+        Of the HTML file, which is replaced if it exists.
     """
     write_page(model, Path(path))
 
@@ -58,7 +63,7 @@ def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarr
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
 
 
-def _verdict(model: Reportable) -> dict[str, Any]:
+def _verdict(model: Reportable) -> dict[str, object]:
     table, fitted = model.subjects_, fit_of(content.atlases_of(model)[0]).fitted
     return {
         "problems": judge_fit(model.history_, fitted),
@@ -71,7 +76,7 @@ def _verdict(model: Reportable) -> dict[str, Any]:
     }
 
 
-def _chart(trace: Trace) -> dict[str, Any]:
+def _chart(trace: Trace) -> dict[str, object]:
     top = max(float(np.nanmax(trace.values)), 1e-30) * 1.1
     step = _CHART_WIDTH / len(trace.values)
     points = [
@@ -90,13 +95,13 @@ def _chart(trace: Trace) -> dict[str, Any]:
     }
 
 
-def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -> dict[str, Any]:
+def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -> dict[str, object]:
     viewpoint, variability = content.viewpoint_of(atlas), atlas.variability_
     planes, grey = viewpoint.planes, viewpoint.grey_range
     stride = math.ceil((atlas.template_.size * n_parts / VOLUME_VOXELS) ** (1 / atlas.template_.ndim))
     side = round((110 if len(planes) > 1 else 260) / n_parts**0.25)
 
-    def volume(title: str, array: np.ndarray, limits: tuple[float, float]) -> dict[str, Any]:
+    def volume(title: str, array: np.ndarray, limits: tuple[float, float]) -> dict[str, object]:
         return {"title": title, "sheet": pictures.volume_sheet(viewpoint.upright(array), limits, stride)}
 
     def strips(frames: list[list[np.ndarray]]) -> list:
@@ -117,7 +122,7 @@ def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -
     }
 
 
-def _table(model: Reportable) -> dict[str, Any]:
+def _table(model: Reportable) -> dict[str, object]:
     table = model.subjects_
     shown = worst_first(table)[:MOST_ROWS].tolist()
     tiles, places = _thumbnails(model, set(shown))
@@ -146,7 +151,7 @@ def _thumbnails(model: Reportable, wanted: set[int]) -> tuple[list, Mapping[int,
     return tiles, places
 
 
-def _settings(model: Reportable, command: str) -> dict[str, dict[str, Any]]:
+def _settings(model: Reportable, command: str) -> dict[str, dict[str, object]]:
     atlas = content.atlases_of(model)[0]
     fitted, history = fit_of(atlas).fitted, model.history_
     settings, unit = fitted.settings, content.length_unit(model)

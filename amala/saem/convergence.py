@@ -49,7 +49,7 @@ def judge_phase(acceptance: np.ndarray, watched: Mapping[str, tuple[np.ndarray, 
     if count < FEWEST_POINTS:
         verdict.append("There were too few iterations to tell whether the estimates settled. Raise n_iter (--n-iter).")
     advice = f"Fit again with more iterations, such as n_iter={3 * count} (--n-iter {3 * count})."
-    drifting = (name for name, (trace, slack) in watched.items() if is_drifting(trace, tolerance=1.0, scale=slack))
+    drifting = (name for name, (trace, slack) in watched.items() if is_drifting(trace, slack))
     return verdict + [f"The {name} was still changing at the end. {advice}" for name in drifting]
 
 
@@ -85,20 +85,17 @@ def _drifts(trace: np.ndarray, slack: float | None) -> bool:
         if len(early := column[: len(column) // 4]) > 2:  # how far it wanders about a line during burn-in
             time = np.arange(len(early))
             allowed = max(allowed, _JITTERS * np.std(early - np.polyval(np.polyfit(time, early, 1), time)))
-        if is_drifting(column, tolerance=1.0, fraction=1.0, scale=allowed):
+        if is_drifting(column, allowed, fraction=1.0):
             return True
     return False
 
 
-def is_drifting(
-    trace: ArrayLike, *, tolerance: float = 0.05, fraction: float = 0.25, scale: float | None = None
-) -> bool:
+def is_drifting(trace: ArrayLike, slack: float, *, fraction: float = 0.25) -> bool:
     """Whether a trace, one number an iteration, still moves at its end.
 
     A line is fitted to the last `fraction` of the trace. It drifts if the line rises or falls by more than
-    `tolerance * scale`, and by more than the scatter about the line explains. `scale` defaults to the
-    trace's magnitude there; give one for a quantity that may settle near zero. A trace that ends
-    non-finite drifts, and one of fewer than five points does not.
+    `slack`, and by more than the scatter about the line explains. A trace that ends non-finite drifts, and one
+    of fewer than five points does not.
     """
     values = np.asarray(trace, dtype=float)
     tail = values[-max(FEWEST_POINTS, round(fraction * len(values))) :]
@@ -108,7 +105,7 @@ def is_drifting(
         return False
     time = np.linspace(-0.5, 0.5, len(tail))
     change = np.sum(time * (tail - tail.mean())) / np.sum(time**2)
-    if abs(change) <= tolerance * (np.abs(tail).mean() if scale is None else scale):
+    if abs(change) <= slack:
         return False
     residuals = tail - tail.mean() - change * time
     scatter = np.sum(residuals**2)

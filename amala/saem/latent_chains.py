@@ -1,6 +1,7 @@
 """What SAEM asks of a user's model, and its simulation step: the chains, and the metric that they move in."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
@@ -43,16 +44,56 @@ class LatentModel(Protocol):
     """
 
     def start(self) -> tuple[Named, ArrayLike]:
-        """The first parameters and the first z."""
+        """The first parameters and the first z.
+
+        Returns
+        -------
+        parameters : dict
+        z : array of shape (n, dim)
+        """
 
     def log_density(self, z: np.ndarray, parameters: Named) -> tuple[ArrayLike, ArrayLike]:
-        """log p(data, z) of each row, (n,), up to terms free of z, and its gradient in z, (n, dim)."""
+        """log p(data, z) of each row, up to terms free of z, and its gradient in z.
+
+        Parameters
+        ----------
+        z : array of shape (n, dim)
+        parameters : dict
+
+        Returns
+        -------
+        log_density : array of shape (n,)
+        gradient : array of shape (n, dim)
+        """
 
     def statistics(self, z: np.ndarray, parameters: Named) -> Named:
-        """The sufficient statistics S(z), summed or averaged over the rows."""
+        """The sufficient statistics S(z), summed or averaged over the rows.
+
+        Parameters
+        ----------
+        z : array of shape (n, dim)
+        parameters : dict
+
+        Returns
+        -------
+        dict
+            With the same names and shapes at every call.
+        """
 
     def maximize(self, statistics: Named, parameters: Named) -> Named:
-        """The parameters that maximise the complete likelihood, given averaged statistics."""
+        """The parameters that maximise the complete likelihood, given averaged statistics.
+
+        Parameters
+        ----------
+        statistics : dict
+        parameters : dict
+            The current ones, as a start for a numerical search.
+
+        Returns
+        -------
+        dict
+            With the names and shapes that `start` gave.
+        """
 
 
 class Simulation:
@@ -106,18 +147,12 @@ class Simulation:
         return values, gradient
 
     def _target(self, parameters: Named) -> Target:
+        density = partial(self._log_density, parameters=parameters)
         if not (isinstance(self._sampler, HybridGibbs) and hasattr(self._model, "prior")):
-            return lambda z: self._log_density(z, parameters)
+            return density
         mean, covariance = self._model.prior(parameters)
-
-        def likelihood(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, None]:
-            log_prior = np.zeros(len(z))
-            target.add_prior(z, log_prior, None)
-            return self._log_density(z, parameters)[0] - log_prior, None
-
         precision = DenseDiagonal.from_dense(np.linalg.inv(self._as_matrices("prior", covariance)))
-        target = LatentGaussian(likelihood, precision, np.asarray(mean, dtype=np.float64))
-        return target
+        return LatentGaussian.split(density, precision, np.asarray(mean, dtype=np.float64))
 
     def _as_matrices(self, method: str, value: ArrayLike) -> np.ndarray:
         matrices = np.array(value, dtype=np.float64, ndmin=3)

@@ -29,8 +29,7 @@ class Schedule:
     decay: float = 0.6
 
     def __post_init__(self) -> None:
-        if not isinstance(self.n_iterations, Integral) or self.n_iterations < 1:
-            raise InputError(f"n_iterations must be a positive integer, not {self.n_iterations!r}")
+        check_count("n_iter", self.n_iterations)
         if not isinstance(self.n_burn_in, Integral) or not 0 <= self.n_burn_in <= self.n_iterations:
             raise InputError(f"n_burn_in must be an integer from 0 to {self.n_iterations}, not {self.n_burn_in!r}")
         if not 0.5 < self.decay <= 1:

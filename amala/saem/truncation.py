@@ -5,10 +5,6 @@ from dataclasses import dataclass
 from math import isfinite
 
 
-def _one(nu: int) -> int:
-    return 1
-
-
 @dataclass(frozen=True)
 class Truncation:
     """The compact sets K_kappa, the jump bounds epsilon_zeta and the function Psi.
@@ -25,7 +21,7 @@ class Truncation:
     growth: float = 10.0
     jump: float = 1e12
     jump_decay: float = 0.55
-    psi: Callable[[int], int] = _one  # must satisfy psi(nu) > -nu
+    psi: Callable[[int], int] = lambda nu: 1  # must satisfy psi(nu) > -nu
 
     def admits(self, size: float, jump: float, *, kappa: int, zeta: int) -> bool:
         """Whether statistics of this size, reached by this jump, may be kept."""

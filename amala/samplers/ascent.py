@@ -1,4 +1,4 @@
-"""Climbing to the mode of each chain's density."""
+"""Ascent to the mode of each chain's density."""
 
 import numpy as np
 

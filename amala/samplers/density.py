@@ -95,6 +95,12 @@ def check_gradient(f: Density, x: ArrayLike, *, tolerance: float = 1e-4, vectori
     ------
     InputError
         If that is above `tolerance`. The message names the worst coordinate and both values.
+
+    Examples
+    --------
+    >>> import amala
+    >>> amala.check_gradient(lambda x: (-x @ x / 2, -x), [0.3, 1.2]) < 1e-6
+    True
     """
     check_positive("tolerance", tolerance)
     point = np.atleast_1d(as_finite_array("x", x))

@@ -146,7 +146,17 @@ class AMALA(Langevin):
     def published(
         cls, *, step_size: float = 1e-3, regularization: float = 1e-4, drift_threshold: float = 1000.0
     ) -> "AMALA":
-        """The sampler exactly as the paper ran it: no metric, no tuning, w = 1."""
+        """The sampler exactly as the paper ran it: no metric, no tuning, w = 1.
+
+        Parameters
+        ----------
+        step_size, regularization, drift_threshold : float
+            delta, epsilon and b. The defaults are the paper's for the digits.
+
+        Returns
+        -------
+        AMALA
+        """
         return cls(
             step_size=step_size,
             regularization=regularization,

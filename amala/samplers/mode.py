@@ -14,12 +14,12 @@ from amala.samplers.target import Target
 
 @dataclass(frozen=True, kw_only=True)
 class Mode(Sampler):
-    """Climbs towards the mode and draws nothing. Inside SAEM this is FAM-EM, the fast approximation by modes.
+    """Ascends towards the mode and draws nothing. Inside SAEM this is FAM-EM, the fast approximation by modes.
 
     Parameters
     ----------
     n_ascent_steps : int
-        Steps of preconditioned L-BFGS in one climb. Each evaluates the density and its gradient once.
+        Steps of preconditioned L-BFGS in one ascent. Each evaluates the density and its gradient once.
     """
 
     n_ascent_steps: int = 15
@@ -42,13 +42,13 @@ class Mode(Sampler):
         n_threads: int = 1,
         observe: Observer | None = None,
     ) -> StepInfo:
-        """One climb, whose end stands for all `n_steps` draws. It always counts as accepted."""
-        summit, log_density = ascend(
+        """One ascent, whose end stands for all `n_steps` draws. It always counts as accepted."""
+        mode, log_density = ascend(
             target, chains.position, metric=metric, n_steps=self.n_ascent_steps, n_threads=n_threads
         )
-        squared_jump = np.square(summit - chains.position).sum(axis=1) / max(n_steps, 1)
-        chains.position[:] = summit
+        squared_jump = np.square(mode - chains.position).sum(axis=1) / max(n_steps, 1)
+        chains.position[:] = mode
         if observe is not None:
             for _ in range(n_steps):
                 observe(chains.position, log_density)
-        return StepInfo(np.ones(len(summit)), squared_jump, np.zeros(len(summit), np.int64), log_density)
+        return StepInfo(np.ones(len(mode)), squared_jump, np.zeros(len(mode), np.int64), log_density)

@@ -51,12 +51,33 @@ class SampleResult:
         return diagnostics.r_hat(self.draws)
 
     def autocorrelation(self, *, max_lag: int = 100) -> np.ndarray:
-        """An array (chain, lag, dim), from lag 0 to `max_lag` or the chains' end; NaN for a stuck chain."""
+        """Of each chain and coordinate.
+
+        Parameters
+        ----------
+        max_lag : int
+
+        Returns
+        -------
+        array of shape (chain, lag, dim)
+            From lag 0 to `max_lag` or the chains' end; NaN for a stuck chain.
+        """
         check_count("max_lag", max_lag, minimum=0)
         return diagnostics.autocorrelation(self.draws, max_lag)
 
     def to_arviz(self, *, name: str = "x") -> Any:
-        """The draws as ArviZ data: the variable `name` in `posterior`, and `lp` in `sample_stats`."""
+        """The draws as ArviZ data: one variable in `posterior`, and `lp` in `sample_stats`.
+
+        Parameters
+        ----------
+        name : str
+            Of the variable.
+
+        Returns
+        -------
+        arviz.InferenceData
+            From ArviZ 1 on, an xarray.DataTree.
+        """
         try:
             import arviz
         except ImportError as error:

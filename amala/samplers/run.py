@@ -57,10 +57,24 @@ def sample(
     progress : bool, optional
         Whether to show a progress bar. By default only on a terminal.
 
+    Returns
+    -------
+    SampleResult
+        The draws, and how well the chains mixed.
+
     Warns
     -----
     sklearn.exceptions.ConvergenceWarning
         If a chain never moved, or an R-hat is above 1.1.
+
+    Examples
+    --------
+    >>> import amala
+    >>> result = amala.sample(lambda x: (-x @ x / 2, -x), [1.0, 1.0], random_state=0)
+    >>> result.draws.shape
+    (4, 1000, 2)
+    >>> bool(abs(result.draws.std() - 1) < 0.05 and result.r_hat.max() < 1.01)
+    True
     """
     sampler = get_sampler(sampler)
     check_count("n_draws", n_draws)

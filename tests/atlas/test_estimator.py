@@ -1,18 +1,20 @@
 import pickle
+import pickletools
 import zipfile
 
 import numpy as np
 import pytest
+from overlap import dice
 from scipy import ndimage
 from simulated import simulate
 from sklearn.base import clone
-from sklearn.exceptions import NotFittedError
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import amala
-from amala.imaging.labels import dice
+from amala.estimators.base import fit_of
 from amala.pipeline import formats
 
 
@@ -124,3 +126,23 @@ def test_lengths_are_in_the_files_units(population):
 def test_a_bad_option_is_named(population, options):
     with pytest.raises(amala.InputError, match=f"^{next(iter(options))} "):
         amala.Atlas(**options).fit(population.images)
+
+
+def test_a_pickle_holds_arrays_and_names_no_private_class(atlas):
+    names = {text for _, text, _ in pickletools.genops(pickle.dumps(atlas)) if str(text).startswith("amala.")}
+    assert names == {"amala.estimators.atlas"}
+
+
+def test_a_saved_atlas_holds_no_picture_of_a_subject(atlas, tmp_path):
+    atlas.save(tmp_path)
+    n_subjects, shape = len(atlas.subjects_["name"]), atlas.template_.shape
+    assert fit_of(atlas).previews.before.shape == (n_subjects, *shape)
+    with np.load(tmp_path / "atlas.npz") as file:
+        assert [name for name in file if file[name].shape == (n_subjects, *shape)] == []
+
+
+@pytest.mark.parametrize("method", ["fit", "fit_transform"])
+def test_a_warning_points_at_the_callers_line(population, method):
+    with pytest.warns(ConvergenceWarning) as caught:
+        getattr(amala.Atlas(n_iter=2, coarse_to_fine=False, random_state=0), method)(population.images)
+    assert {warning.filename for warning in caught} == {__file__}

@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
-from simulated import simulate
+from overlap import dice
+from simulated import round_trip_error, simulate
 from sklearn.exceptions import ConvergenceWarning
 
 import amala
-from amala.imaging.labels import dice
+from amala.models.template.inference import folded_fractions, without_folds
 
 
 def error(estimate, truth):
@@ -45,7 +46,7 @@ def test_template_noise_and_modes_come_back(shape, n, noise, deformation):
     ids=str,
 )
 @pytest.mark.filterwarnings("ignore:.*still changing")
-def test_every_sampler_sharpens_the_template_without_the_climbs(options):
+def test_every_sampler_sharpens_the_template_without_the_ascent(options):
     truth = simulate(16, (20, 20), 0.1)
     atlas = amala.Atlas(random_state=0, control_points=3, coarse_to_fine=False, n_iter=50, **options)
     atlas.fit(truth.images)
@@ -79,15 +80,23 @@ def test_labels_never_steer_and_the_seed_does(population, atlas):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(("name", "least"), [("callosum", 0.93), ("hippocampus", 0.81)])
-def test_overlap_on_real_scans(real_data, name, least):
+def test_overlap_on_real_scans(real_data, name, least, monkeypatch):
     from amala.io.inputs.sources import collect_sources
 
     train, test = real_data / name / "train", real_data / name / "test"
     atlas = amala.Atlas(random_state=0).fit(train / "images", labels=train / "labels")
     truths = [source.read_labels().data for source in collect_sources(test / "images", labels=test / "labels")]
+    flows = []  # the share of each that folds before `register` shortens it
+
+    def counted(resolution, z, n_threads):
+        flows.extend(folded_fractions(resolution, z))
+        return without_folds(resolution, z, n_threads)
+
+    monkeypatch.setattr("amala.estimators.registration.without_folds", counted)
     registrations = atlas.register(test / "images")
     overlaps = [list(dice(truth, one.labels).values()) for truth, one in zip(truths, registrations, strict=True)]
     assert np.mean(overlaps) >= least
     assert max(one.folded_fraction for one in registrations) == 0
-    assert np.mean([one._transform.inverse_error() for one in registrations]) < 0.1
+    assert len(flows) == len(registrations) and np.count_nonzero(flows) <= len(flows) // 10, "flows that were shortened"
+    assert np.mean([round_trip_error(one._transform) for one in registrations]) < 0.1
     assert np.abs(np.diff(atlas.template_)).mean() > 1.1 * np.abs(np.diff(atlas.mean_)).mean(), "sharper"

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 import tifffile
+from overlap import dice
 from PIL import Image
 from simulated import two_kinds
 
 import amala
-from amala.imaging.labels import dice
 
 
 def listing(folder):
@@ -48,8 +48,8 @@ def test_fit_writes_what_the_estimator_finds(scans):
 
 def test_register_writes_warps_that_itk_applies(amala_command, scans, tmp_path):
     image, labels = scans / "images/s1.nii.gz", scans / "labels/s1.nii.gz"
-    cargo = ("--carry", image, "--carry-labels", scans / "labels")
-    amala_command("register", scans / "atlas", image, "-o", tmp_path, "--draws", 20, *cargo)
+    carried = ("--carry", image, "--carry-labels", scans / "labels")
+    amala_command("register", scans / "atlas", image, "-o", tmp_path, "--draws", 20, *carried)
     endings = "warped labels jacobian warp inverse_warp displacement_sd label_probabilities carried carried_labels"
     assert listing(tmp_path) == {
         "registrations.csv",

@@ -320,7 +320,7 @@ def test_a_new_scan_on_another_scale_gets_its_own():
     assert stray.scale == pytest.approx(1000 * placements[0].scale, rel=0.03)
 
 
-@pytest.mark.parametrize(("value", "cause"), [(7.0, "the image is constant"), (np.nan, "no voxel is observed")])
+@pytest.mark.parametrize(("value", "cause"), [(7.0, "is constant"), (np.nan, "has no observed voxel")])
 def test_an_image_that_shows_nothing_is_named(value, cause):
     images, _ = population(2, n=3)
     images[1].data[:] = value

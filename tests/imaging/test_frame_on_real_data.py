@@ -1,11 +1,14 @@
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pytest
+from overlap import dice
 
 from amala.imaging.alignment.build import build_frame
 from amala.imaging.image import Grid, Image
-from amala.imaging.labels import LabelAtlas, dice
+from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
 from amala.io.inputs.sources import collect_sources
 
@@ -26,9 +29,9 @@ def test_affine_overlap_on_real_scans(real_data, name, least):
     still = np.zeros((frame.grid.ndim, *frame.grid.shape), dtype=np.float32)
 
     def transform(image, placement):
-        return SubjectTransform(image.grid, frame.grid, placement.subject_to_template, still, still)
+        return SubjectTransform(image.grid, frame.grid, placement.subject_to_template, still)
 
-    atlas = LabelAtlas.merge(map(LabelAtlas.vote, labels, map(transform, images, placements)))
+    atlas = reduce(add, map(LabelAtlas.vote, labels, map(transform, images, placements)))
     overlaps = [
         np.mean(list(dice(truth.data, atlas.carry(transform(image, frame.locate(image)))).values()))
         for image, truth in zip(*read_set(real_data / name / "test"), strict=True)

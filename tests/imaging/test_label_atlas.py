@@ -1,13 +1,16 @@
 import pickle
 from dataclasses import replace
+from functools import reduce
+from operator import add
 
 import numpy as np
 import pytest
+from overlap import dice
 from scipy import ndimage
 
 from amala._errors import InputError
 from amala.imaging.image import Grid, Image
-from amala.imaging.labels import MOST_SUBJECTS, LabelAtlas, dice
+from amala.imaging.labels import MOST_SUBJECTS, LabelAtlas
 from amala.imaging.transform import SubjectTransform
 
 VALUES = np.array([0, 2, 1000])
@@ -51,7 +54,7 @@ def voted(request):
     subjects.append(draw_subject(request.param, 2, VALUES[[0, 2]]))
     votes = sum(dense_votes(*subject) for subject in subjects)
     votes[0] += votes.sum(axis=0) == 0
-    return LabelAtlas.merge(LabelAtlas.vote(*subject) for subject in subjects), votes / votes.sum(axis=0)
+    return reduce(add, (LabelAtlas.vote(*subject) for subject in subjects)), votes / votes.sum(axis=0)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -76,7 +79,7 @@ def test_labels_are_carried_by_their_interpolated_shares(voted):
     expected = np.array([interpolate(shares, transform.inverse_warp()) for transform in transforms])
     expected[:, 0] += 1 - expected.sum(axis=1)
     assert_most_probable(atlas.carry(transforms[0]), expected[0])
-    np.testing.assert_allclose(atlas.probabilities(transforms[0]), expected[0], atol=1e-3)
+    np.testing.assert_allclose(atlas.probabilities(transforms[:1]), expected[0], atol=1e-3)
     np.testing.assert_allclose(atlas.probabilities(iter(transforms)), expected.mean(axis=0), atol=1e-3)
 
 
@@ -94,25 +97,25 @@ def test_labels_come_back_exactly_through_the_identity(values):
 
 def test_the_order_of_merging_does_not_matter():
     first, second, third = (LabelAtlas.vote(*draw_subject((9, 8), seed, VALUES + seed)) for seed in range(3))
-    forwards = LabelAtlas.merge([first, second, third])
-    grouped = LabelAtlas.merge([third, LabelAtlas.merge([second, first])])
+    forwards = first + second + third
+    grouped = third + (second + first)
     np.testing.assert_equal(forwards.to_arrays(), grouped.to_arrays())
 
 
 def test_votes_that_cannot_be_summed_are_refused(voted):
     atlas, _ = voted
     with pytest.raises(ValueError, match="cannot be merged"):
-        LabelAtlas.merge([atlas, LabelAtlas.vote(*draw_subject((9, 8), 0))])
+        atlas + LabelAtlas.vote(*draw_subject((9, 8), 0))
     with pytest.raises(InputError, match="subjects can vote"):
-        LabelAtlas.merge([atlas, replace(atlas, n_subjects=MOST_SUBJECTS)])
+        atlas + replace(atlas, n_subjects=MOST_SUBJECTS)
 
 
 def test_a_used_atlas_survives_saving_and_pickling(voted):
     atlas, _ = voted
     transform = draw_subject(atlas.shape, 3)[1]
-    expected = atlas.probabilities(transform)
+    expected = atlas.probabilities([transform])
     for copy in LabelAtlas.from_arrays(atlas.to_arrays()), pickle.loads(pickle.dumps(atlas)):
-        np.testing.assert_array_equal(copy.probabilities(transform), expected)
+        np.testing.assert_array_equal(copy.probabilities([transform]), expected)
 
 
 @pytest.mark.parametrize("name", ["shape", "values", "codes", "counts"])
@@ -129,9 +132,9 @@ def test_one_and_two_threads_give_the_same_bits(shape):
     def results(n_threads):
         threaded = replace(transform, n_threads=n_threads)
         atlas = LabelAtlas.vote(labels, threaded)
-        images = [threaded.to_template(labels.data, order=order) for order in (0, 1, 3)]
+        images = [threaded.template_pullback().read(labels.data, order=k, n_threads=n_threads) for k in (0, 1, 3)]
         fields = [threaded.warp(), threaded.inverse_warp(), threaded.jacobian()]
-        return [atlas.to_arrays(), atlas.carry(threaded), atlas.probabilities(threaded), images, fields]
+        return [atlas.to_arrays(), atlas.carry(threaded), atlas.probabilities([threaded]), images, fields]
 
     np.testing.assert_equal(results(1), results(2))
 

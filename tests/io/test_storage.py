@@ -37,12 +37,12 @@ def test_another_kind_or_a_newer_version_says_so(tmp_path):
     path = tmp_path / "a.npz"
     save_arrays(path, ARRAYS, {}, "atlas", 2)
     with pytest.raises(InputError, match=r"a\.npz.*newer amala.*version 2"):
-        load_arrays(path, "atlas", 1)
+        load_arrays(path, ("atlas",), 1)
     with pytest.raises(InputError, match="atlas file, not an amala checkpoint"):
-        load_arrays(path, "checkpoint", 2)
+        load_arrays(path, ("checkpoint",), 2)
     np.savez(path, **ARRAYS)
     with pytest.raises(InputError, match="not an amala atlas"):
-        load_arrays(path, "atlas", 2)
+        load_arrays(path, ("atlas",), 2)
 
 
 @pytest.mark.parametrize("compress", [False, True])
@@ -54,7 +54,7 @@ def test_damage_is_reported_or_harmless(compress, tmp_path):
     for place in range(len(content)):
         path.write_bytes(content[:place] + bytes([content[place] ^ 0x41]) + content[place + 1 :])
         try:
-            arrays, _ = load_arrays(path, "atlas", 1)
+            arrays, _ = load_arrays(path, ("atlas",), 1)
         except InputError as error:
             n_refused += "a.npz" in str(error)
         else:
@@ -73,7 +73,7 @@ def test_loading_runs_no_code(tmp_path):
         members = dict(archive)
     np.savez(path, template=np.array([MakesFolder()]), **members)
     with pytest.raises(InputError, match=r"a\.npz.*Python objects"):
-        load_arrays(path, "atlas", 1)
+        load_arrays(path, ("atlas",), 1)
     assert not (tmp_path / "made").exists()
 
 

@@ -1,6 +1,5 @@
 """SimpleITK applies the files that we write to a file that it wrote, and gets what we got."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import nibabel
@@ -8,6 +7,7 @@ import numpy as np
 import pytest
 import SimpleITK as sitk
 from scipy import linalg, ndimage
+from simulated import round_trip_error
 
 from amala.imaging.image import Grid
 from amala.imaging.transform import SubjectTransform
@@ -65,12 +65,12 @@ def case(request, tmp_path_factory):
     subject = read_image(path)
     transform = draw_transform(subject, rng)
     own, template, kind = subject.grid, transform.template_grid, subject.kind
-    warped = transform.to_template(subject.data, fill=0)
+    warped = np.nan_to_num(transform.to_template(subject.data))
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),
-        "back": write_image(folder / "back", transform.to_subject(warped, fill=0), own, kind),
+        "back": write_image(folder / "back", np.nan_to_num(transform.to_subject(warped)), own, kind),
         "labels": write_labels(folder / "labels", labels, template, kind),
         "own_labels": write_labels(folder / "own", transform.to_subject(labels, labels=True), own, kind),
         "jacobian": write_image(folder / "jacobian", transform.jacobian(), template, kind),
@@ -137,11 +137,8 @@ def test_a_warp_has_the_header_and_the_grid_that_itk_expects(case):
     assert case.inverse_warp.IsSameImageGeometryAs(case.subject)
 
 
-def test_a_given_inverse_is_used_and_its_error_measured(case):
-    assert case.transform.inverse_error() < 0.01
-    shift = np.zeros_like(case.transform.displacement)
-    shift[0] = 1
-    assert replace(case.transform, displacement=shift, inverse_displacement=-0.75 * shift).inverse_error() == 0.25
+def test_the_inverse_leads_back(case):
+    assert round_trip_error(case.transform) < 0.01
 
 
 def test_folded_voxels_are_counted():

@@ -13,13 +13,14 @@ if TYPE_CHECKING:
     from distributed import Client
 
 Cluster: TypeAlias = "Client | str | None"  # a client, the address of a scheduler, or this process alone
+Connected: TypeAlias = "Client | None"
 
 CONNECTION_TIMEOUT = 5.0  # seconds
 SILENT_WAIT = 10.0  # seconds without a worker, before the user is told
 
 
 @contextmanager
-def connected(client: Cluster) -> Iterator["Client | None"]:
+def connected(client: Cluster) -> Iterator[Connected]:
     """None stays None. A user's own client is left open."""
     if client is None:
         yield None

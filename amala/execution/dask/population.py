@@ -42,7 +42,7 @@ class ClusterPopulation:
     def reduce(self, task: Task[Result], combine: Callable[[Result, Result], Result]) -> Result:
         if self._journal and self._throttle.is_due():
             with self._throttle.copying():
-                self._start_journal(DiskList.of(self._fetch_states()))
+                self._copy, self._journal = DiskList(self._fetch_states()), DiskList()
         self._states, total = self._persist(partial(self._run_pass, task, combine))
         self._journal.append(work.pack(task))
         return total
@@ -54,18 +54,11 @@ class ClusterPopulation:
         return map(_arrays_unless_lost, list(self._states))
 
     def restore(self, states: Iterable[Storable]) -> None:
-        self._start_journal(DiskList.of(states))
+        self._copy, self._journal = DiskList(states), DiskList()
         self._states, self._is_whole = [None] * len(self._states), False
 
     def close(self) -> None:
         self._blocks, self._states = [], []
-        self._copy.close()
-        self._journal.close()
-
-    def _start_journal(self, copy: DiskList) -> None:
-        self._copy.close()
-        self._journal.close()
-        self._copy, self._journal = copy, DiskList()
 
     def _fetch_states(self) -> Iterator[Storable]:
         def fetch(index: int) -> Storable:
@@ -89,7 +82,7 @@ class ClusterPopulation:
     ) -> tuple[list[Future | None], Result]:
         follow = partial(self._client.map, pure=False, priority=_FIRST)
         outcomes = self._run(work.Parcel(task), range(len(self._blocks)), self._states)
-        states, results = follow(work.take_state, outcomes), follow(work.take_result, outcomes)
+        states, results = follow(work.take, outcomes, index=0), follow(work.take, outcomes, index=1)
         del outcomes  # a worker frees only what the client has let go of
         try:
             while len(results) > 1:  # the tree of `combine_in_tree`
@@ -124,7 +117,7 @@ class ClusterPopulation:
                 states[index] = self._scatter([work.Parcel(self._copy[index])], home)[0] if self._copy else None
         for task in self._journal if lost else ():
             outcomes = self._run(work.unpack(task), lost, states)
-            advanced = self._client.map(work.take_state, outcomes, pure=False, priority=_FIRST)
+            advanced = self._client.map(work.take, outcomes, index=0, pure=False, priority=_FIRST)
             del outcomes
             wait(advanced)
             for index, state in zip(lost, advanced, strict=True):

@@ -29,7 +29,7 @@ class Parcel:
         return _array_bytes(self.value, set())
 
 
-def pack(value: Any) -> bytes:
+def pack(value: object) -> bytes:
     return bytes(cloudpickle.dumps(value, protocol=5))
 
 
@@ -37,7 +37,7 @@ def unpack(packed: bytes) -> Parcel:
     return Parcel(pickle.loads(packed))
 
 
-def _array_bytes(value: Any, seen: set[int]) -> int:
+def _array_bytes(value: object, seen: set[int]) -> int:
     if id(value) in seen:
         return 0
     seen.add(id(value))
@@ -84,12 +84,9 @@ def run_task(block: Parcel, state: Parcel | None, task: Parcel, n_jobs: int | No
         return Parcel(task.value(block.value, state and state.value, n_threads))
 
 
-def take_state(outcome: Parcel) -> Parcel:
-    return Parcel(outcome.value[0])
-
-
-def take_result(outcome: Parcel) -> Parcel:
-    return Parcel(outcome.value[1])
+def take(outcome: Parcel, index: int) -> Parcel:
+    """A task's new state (0) or its result (1)."""
+    return Parcel(outcome.value[index])
 
 
 def combine_results(results: Sequence[Parcel], combine: Callable[[Any, Any], Any]) -> Parcel:

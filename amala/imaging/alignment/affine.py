@@ -10,7 +10,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -137,7 +137,7 @@ class MeanLevel:
         mean, weight = self.mean[used], stride * self.weight[used]
         return Target(points[:, :-1], mean, weight, changes, self.generators, spread**-2.0, steps.max())
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "target"}
 
 

@@ -1,12 +1,12 @@
 """Builds the common frame from a pilot of images."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from itertools import repeat
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from amala._checks import check_choice
 from amala._core.threads import map_threads, single_threaded_blas
@@ -27,17 +27,6 @@ THREADED_VOXELS = 200_000  # smaller images keep the interpreter's lock most of 
 PREVIEW_VOXELS = 4096  # in the mean that unaligned images are compared with
 
 
-class _Geometry(NamedTuple):
-    """The fields of a frame that do not concern grey levels, and the pilot's alignments."""
-
-    grid: Grid
-    aligner: Aligner | None
-    unit_to_template: Matrix
-    preview: NDArray[np.float32]
-    rounded_motion: float
-    alignments: list[Alignment]
-
-
 @single_threaded_blas()
 def build_frame(
     images: list[Image],
@@ -50,7 +39,9 @@ def build_frame(
 ) -> tuple[Frame, list[Placement]]:
     """Find the common frame of a pilot of images. The placements are those that `Frame.locate` gives."""
     first = images[0]
-    steps = _check_options(align, normalize, spacing, first.grid.ndim)
+    check_choice("align", align, ALIGNMENTS)
+    check_choice("normalize", normalize, ("auto", True, False))
+    steps = None if spacing is None else checked_spacing(spacing, first.grid.ndim)
     for image in images if reference is None else [*images, reference]:
         check_dimension(image, first.grid.ndim)
     ranges = [intensity.grey_range(image) for image in images]
@@ -60,13 +51,13 @@ def build_frame(
     is_stack = share_grid and all(image.kind in stackable for image in images)
     given = reference.grid if reference is not None else first.grid if share_grid else None
     if align == "none" or (align == "auto" and is_stack and reference is None):
-        geometry = _unaligned(images, grey_scales, given, steps)
+        frame, alignments = _unaligned(images, grey_scales, given, steps)
     else:
         is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
         spread = partial(map_threads, n_threads=n_threads if is_large else 1)
-        geometry = _aligned(images, grey_scales, given, steps, align, reference, spread)
+        frame, alignments = _aligned(images, grey_scales, given, steps, align, reference, spread)
 
-    matched = [alignment.grey_scale for alignment in geometry.alignments]
+    matched = [alignment.grey_scale for alignment in alignments]
     scaling: Scaling = "own" if normalize else "shared"
     if normalize == "auto" and is_stack:
         differ = intensity.ranges_differ(ranges) or any(map(intensity.is_standardized, images))
@@ -74,20 +65,13 @@ def build_frame(
     elif normalize == "auto" and (intensity.grey_scales_agree(grey_scales) or intensity.grey_scales_agree(matched)):
         scaling = "shared unless stray"
     offset, scale, _ = intensity.median_grey_scale(matched)
-    grid, aligner, unit_to_template, preview, rounded_motion, alignments = geometry
-    frame = Frame(
-        grid, first.kind, offset, scale, scaling, aligner, unit_to_template, preview, rounded_motion, PREPARATION
-    )
-    if aligner is None:
+    frame = replace(frame, kind=first.kind, intensity_offset=offset, intensity_scale=scale, scaling=scaling)
+    if frame.aligner is None:
         return frame, [frame.locate(image) for image in images]
     return frame, [frame.settle(image.grid, alignment) for image, alignment in zip(images, alignments, strict=True)]
 
 
-def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None, ndim: int) -> Matrix | None:
-    check_choice("align", align, ALIGNMENTS)
-    check_choice("normalize", normalize, ("auto", True, False))
-    if spacing is None:
-        return None
+def checked_spacing(spacing: ArrayLike, ndim: int) -> Matrix:
     try:
         steps = np.broadcast_to(np.asarray(spacing, dtype=np.float64), ndim)
     except (TypeError, ValueError):
@@ -97,7 +81,9 @@ def _check_options(align: str, normalize: bool | str, spacing: ArrayLike | None,
     return steps
 
 
-def _unaligned(images: list[Image], grey_scales: list[GreyScale], grid: Grid | None, steps: Matrix | None) -> _Geometry:
+def _unaligned(
+    images: list[Image], grey_scales: list[GreyScale], grid: Grid | None, steps: Matrix | None
+) -> tuple[Frame, list[Alignment]]:
     if grid is None:
         identities = [np.eye(image.grid.ndim + 1) for image in images]
         grid = lattice.covering_grid(list(map(Extent.of, images, grey_scales, repeat(PREPARATION))), identities)
@@ -108,7 +94,7 @@ def _unaligned(images: list[Image], grey_scales: list[GreyScale], grid: Grid | N
     alignments = [
         Alignment.in_place(*pair, preview, PREPARATION.plateau) for pair in zip(stack, grey_scales, strict=True)
     ]
-    return _Geometry(lattice.with_spacing(grid, steps), None, coarse.grid_to_world, preview, 0.0, alignments)
+    return Frame(lattice.with_spacing(grid, steps), None, coarse.grid_to_world, preview, 0.0), alignments
 
 
 def _aligned(
@@ -119,7 +105,7 @@ def _aligned(
     align: str,
     reference: Image | None,
     spread: Spread,
-) -> _Geometry:
+) -> tuple[Frame, list[Alignment]]:
     rows = range(len(images))
     extents = spread(lambda row: Extent.of(images[row], grey_scales[row], PREPARATION), rows)
     groupwise = GroupwiseAligner(images, grey_scales, extents, "affine" if align == "auto" else align, spread)
@@ -141,7 +127,7 @@ def _aligned(
     if rounded_motion > 0 and reference is None:
         unit_to_template = _onto_voxels(grid, grids, transforms) @ unit_to_template
     alignments = [alignment.moved(unit_to_template) for alignment in alignments]
-    return _Geometry(grid, aligner, unit_to_template, np.empty(0, dtype=np.float32), rounded_motion, alignments)
+    return Frame(grid, aligner, unit_to_template, np.empty(0, dtype=np.float32), rounded_motion), alignments
 
 
 def _pose_of_reference(reference: Image, aligner: Aligner) -> Matrix:

@@ -13,7 +13,7 @@ from amala.imaging.alignment import lattice
 from amala.imaging.alignment.affine import Aligner, Pyramid, correlation
 from amala.imaging.alignment.extent import Matrix
 from amala.imaging.alignment.search import find_pose
-from amala.imaging.defaults import ALIASING, STRAY_LEVELS, Preparation
+from amala.imaging.defaults import ALIASING, PREPARATION, STRAY_LEVELS, Preparation
 from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.intensity import GreyScale, match_grey_scale, measure_grey_scale
 from amala.imaging.smoothing import resizing, shrunk
@@ -59,15 +59,15 @@ class Frame:
     """Made by `build_frame`. Holds only coarse means, so it is small."""
 
     grid: Grid
-    kind: Kind
-    intensity_offset: float
-    intensity_scale: float
-    scaling: Scaling
     aligner: Aligner | None  # None when world coordinates are taken as they are
     unit_to_template: Matrix  # from the aligner's coordinates, or the preview's indices, to the world
     preview: NDArray[np.float32]  # a coarse mean in working levels, when there is no aligner
     rounded_motion: float  # linear parts that move voxels by less than this give way to a whole-voxel shift
-    preparation: Preparation
+    kind: Kind = "array"
+    intensity_offset: float = 0.0
+    intensity_scale: float = 1.0
+    scaling: Scaling = "shared"
+    preparation: Preparation = PREPARATION
 
     @property
     def normalized(self) -> bool:
@@ -124,14 +124,14 @@ class Frame:
         offset, scale = arrays["intensity"].tolist()
         return cls(
             Grid(tuple(arrays["shape"].tolist()), arrays["grid_to_world"]),
-            cast(Kind, str(arrays["kind"])),
-            offset,
-            scale,
-            cast(Scaling, str(arrays["scaling"])),
             Aligner.from_arrays(arrays) if "basis" in arrays else None,
             arrays["unit_to_template"],
             arrays["preview"],
             float(arrays["rounded_motion"]),
+            cast(Kind, str(arrays["kind"])),
+            offset,
+            scale,
+            cast(Scaling, str(arrays["scaling"])),
             Preparation(*(arrays[f"preparation.{name}"].item() for name in Preparation._fields)),
         )
 

@@ -34,7 +34,7 @@ class Entry:
     def of_file(cls, path: Path) -> "Entry":
         return cls(str(path), formats.split_name(path)[0], Path(os.path.abspath(path)))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict:
         return {**self.__dict__, "_headers": {}}
 
     @property

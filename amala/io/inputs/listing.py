@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import numpy as np
 
@@ -57,11 +57,11 @@ class Lister:
         halves = folders.second_halves(list({entry.path for entry in found if entry.path}))
         return folders.with_slices_joined([entry for entry in found if entry.path not in halves])
 
-    def single(self, item: Any, index: int = 0) -> Entry:
+    def single(self, item: ImageLike, index: int = 0) -> Entry:
         """The one image that a path, an array or a nibabel image stands for."""
         found = self.entries(item) if is_path(item) else [self._in_memory(item, index)]
         if len(found) != 1:
-            raise InputError(f"{item}: holds {len(found)} {self.noun}s, where one is needed")
+            raise InputError(f"{item!s}: holds {len(found)} {self.noun}s, where one is needed")
         return found[0]
 
     def _in_memory(self, item: Any, index: int) -> Entry:
@@ -147,11 +147,11 @@ class Lister:
         return self._in_array_file(path, is_alone) if is_array else [Entry.of_file(path)]
 
 
-def is_path(item: Any) -> bool:
+def is_path(item: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(item, str | os.PathLike)
 
 
-def is_one_folder(inputs: Any) -> bool:
+def is_one_folder(inputs: object) -> bool:
     items = inputs if isinstance(inputs, list | tuple) else [inputs]
     return len(items) == 1 and is_path(items[0]) and os.path.isdir(os.path.expanduser(items[0]))
 
@@ -168,5 +168,5 @@ def _chosen_rows(rows: str, shape: tuple[int, ...], name: str) -> range:
     return chosen
 
 
-def _is_nibabel(item: Any) -> bool:
+def _is_nibabel(item: object) -> bool:
     return hasattr(item, "dataobj") and hasattr(item, "affine")

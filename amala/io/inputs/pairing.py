@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from amala._errors import InputError
 from amala._feedback import warn
 from amala.imaging.image import Grid
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.listing import Lister, is_one_folder, is_path
+from amala.io.inputs.listing import Images, Lister, is_one_folder, is_path
 from amala.io.inputs.naming import distinct_names, folded
 from amala.io.readers.formats import split_name
 from amala.io.readers.stored import Stored
@@ -24,7 +24,7 @@ class _Fit(NamedTuple):
     fault: str  # empty when the two lie on one lattice
 
 
-def pair(images: list[Entry], given: Any, lister: Lister, has_order: bool) -> list[Entry | None]:
+def pair(images: list[Entry], given: Images, lister: Lister, has_order: bool) -> list[Entry | None]:
     """One partner or None an image: by name where names match, or else in order. A folder has no order."""
     noun = lister.noun
     items = [given] if is_path(given) else given

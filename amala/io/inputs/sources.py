@@ -5,16 +5,16 @@ import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from amala._errors import InputError, reading
 from amala.imaging.image import Grid, Image, Kind
+from amala.imaging.intensity import grey_range
 from amala.io.inputs import values
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.folders import is_visible
-from amala.io.inputs.listing import Lister, is_one_folder
+from amala.io.inputs.listing import ImageLike, Images, Lister, is_one_folder
 from amala.io.inputs.naming import distinct_names
 from amala.io.inputs.pairing import onto_grid, pair
 from amala.io.readers.stored import Stored
@@ -43,7 +43,7 @@ class Source:
         """Float32 grey levels, NaN where masked or not finite. Only a plain array may be blank."""
         image = self._read()
         if image.kind != "array":
-            values.require_contrast(image)
+            grey_range(image)  # names an image that shows nothing
         return image
 
     def read_labels(self) -> Image | None:
@@ -96,7 +96,12 @@ class Source:
 
 
 def collect_sources(
-    inputs: Any, *, labels: Any = None, masks: Any = None, channel: int | None = None, ndim: int | None = None
+    inputs: Images,
+    *,
+    labels: "Images | None" = None,
+    masks: "Images | None" = None,
+    channel: int | None = None,
+    ndim: int | None = None,
 ) -> list[Source]:
     """List the images and pair them with their labels and masks.
 
@@ -120,7 +125,7 @@ def collect_sources(
 
 
 def find_partners(
-    images: list[Entry], inputs: Any, given: Any, noun: str, channel: int | None
+    images: list[Entry], inputs: Images, given: "Images | None", noun: str, channel: int | None
 ) -> Sequence[Entry | None]:
     """For each of the `images` that were listed from `inputs`, what goes with it in `given`."""
     if given is None:
@@ -154,21 +159,21 @@ def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:
         raise InputError(f"{found}, but at least {minimum} are needed")
 
 
-def read_image(image: Any, channel: int | None = None) -> Image:
+def read_image(image: ImageLike, channel: int | None = None) -> Image:
     """One image from a path, an array or a nibabel image. It may be blank, as a reference grid often is."""
     channel = _checked_channel(channel)
     entry = Lister(ndim=3, has_channels=channel is not None).single(image)
     return Source(entry.stem, entry, channel=channel)._read()
 
 
-def read_label_map(labels: Any) -> Image:
+def read_label_map(labels: ImageLike) -> Image:
     """One label map, as exact integers on its own grid."""
     entry = Lister("label map", ndim=3).single(labels)
     stored = entry.open()
     return Image(values.label_values(stored, entry.origin), stored.grid, entry.origin, stored.kind)
 
 
-def _checked_channel(channel: Any) -> int | None:
+def _checked_channel(channel: object) -> int | None:
     if channel is not None and not isinstance(channel, numbers.Integral):
         raise InputError(f"channel must be a whole number, counted from 0, not {channel!r}")
     return None if channel is None else int(channel)

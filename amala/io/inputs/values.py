@@ -7,7 +7,6 @@ import numpy as np
 from amala._errors import InputError, reading
 from amala._feedback import warn
 from amala.execution.memory import require_memory
-from amala.imaging.image import Image
 from amala.io.readers.stored import Stored, require_real
 
 _LUMA = np.array([299, 587, 114])  # ITU-R BT.601, as Pillow; in thousandths, so that grey stays exact
@@ -85,15 +84,6 @@ def mask_values(stored: Stored, name: str) -> np.ndarray:
         return np.asarray(values.max(axis=-1) > values.max() / 2)
     threshold = 0.51 * stored.quantum
     return np.asarray(((values > threshold) | (values < -threshold)).any(axis=-1))
-
-
-def require_contrast(image: Image) -> None:
-    """Name an image in which there is nothing to register."""
-    low, high = np.fmin.reduce(image.data, axis=None), np.fmax.reduce(image.data, axis=None)
-    if np.isnan(low):
-        raise InputError(f"{image.name}: has no observed voxel: all are NaN, infinite or masked out")
-    if low == high:
-        raise InputError(f"{image.name}: is constant (every observed voxel is {low:g}); leave it out")
 
 
 def _require_room(stored: Stored, channels: slice, name: str) -> None:

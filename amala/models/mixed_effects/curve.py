@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from amala._errors import InputError
-from amala.models.mixed_effects.table import Columns
+from amala.models.mixed_effects.table import Columns, Predictors
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Curve:
     start: np.ndarray  # phi
 
     @classmethod
-    def from_options(cls, function: Any, start: Any, lognormal: Any, random: Any) -> "Curve":
+    def from_options(cls, function: Callable[..., Any], start: object, lognormal: object, random: object) -> "Curve":
         if not isinstance(start, Mapping) or not start:
             raise InputError(f"start must be a dict with a starting value for each parameter, got {start!r}")
         names = tuple(start)
@@ -46,7 +46,7 @@ class Curve:
         with np.errstate(over="ignore"):
             return np.where(self.lognormal, np.exp(phi), phi)
 
-    def __call__(self, x: Any, values: np.ndarray) -> np.ndarray:
+    def __call__(self, x: Predictors | Columns, values: np.ndarray) -> np.ndarray:
         """The prediction for each row, from natural parameters of shape (n_parameters, n_rows)."""
         with np.errstate(all="ignore"):
             arguments = dict(zip(self.names, values, strict=True))
@@ -58,11 +58,11 @@ class Curve:
             )
         return answer.astype(np.float64, copy=False)
 
-    def at_start(self, x: Any, n_rows: int) -> np.ndarray:
+    def at_start(self, x: Predictors | Columns, n_rows: int) -> np.ndarray:
         return self(x, np.repeat(self.natural(self.start)[:, None], n_rows, axis=1))
 
 
-def _select(argument: str, chosen: Any, names: tuple[str, ...]) -> np.ndarray:
+def _select(argument: str, chosen: object, names: tuple[str, ...]) -> np.ndarray:
     if isinstance(chosen, bool):
         return np.full(len(names), chosen)
     chosen = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
@@ -72,7 +72,7 @@ def _select(argument: str, chosen: Any, names: tuple[str, ...]) -> np.ndarray:
     return np.array([name in chosen for name in names])
 
 
-def _check_signature(function: Any, names: tuple[str, ...]) -> None:
+def _check_signature(function: object, names: tuple[str, ...]) -> None:
     if not callable(function):
         raise InputError(f"function must be callable, got {type(function).__name__}")
     try:

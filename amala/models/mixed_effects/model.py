@@ -125,7 +125,7 @@ class MixedModel:
         return self._log_joint(z, parameters, self.likelihood.predict(self.individual(z, parameters)))[0]
 
     def find_modes(self, z: np.ndarray, parameters: Named) -> tuple[np.ndarray, np.ndarray]:
-        """Climb from one z a subject. Return the summits, and the information on u there."""
+        """Ascend from one z a subject. Return the modes, and the information on u there."""
 
         def information_at(z: np.ndarray) -> np.ndarray:
             u = self.individual(z, parameters)

@@ -1,6 +1,6 @@
 """A long table, one row an observation, from arrays or a data frame."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,11 +12,11 @@ from amala._errors import InputError
 class Columns:
     """What the function sees of a data frame: `x["Time"]` or `x.Time` is an array. It notes what is read."""
 
-    def __init__(self, arrays: Mapping[Any, np.ndarray]) -> None:
+    def __init__(self, arrays: Mapping[Hashable, np.ndarray]) -> None:
         self._arrays = arrays
-        self._read: dict[Any, np.ndarray] = {}
+        self._read: dict[Hashable, np.ndarray] = {}
 
-    def __getitem__(self, name: Any) -> np.ndarray:
+    def __getitem__(self, name: Hashable) -> np.ndarray:
         self._read[name] = _column(self._arrays, name, "the function reads")
         return self._read[name]
 
@@ -26,7 +26,7 @@ class Columns:
         return self[name]
 
 
-Predictors = np.ndarray | dict[Any, np.ndarray]
+Predictors = np.ndarray | dict[Hashable, np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Table:
         return f"{self.name_subject(int(subject))} (row {self.rows[row]})"
 
 
-def read_table(X: Any, y: Any, groups: Any, probe: Callable[[Any, int], object]) -> Table:
+def read_table(X: Any, y: object, groups: object, probe: Callable[[Any, int], object]) -> Table:
     """`probe(x, n_rows)` calls the function, to learn which columns matter: gaps in the others are harmless."""
     x = read_predictors(X)
     ids = read_vector("groups", groups, x)
@@ -88,7 +88,7 @@ def read_predictors(X: Any) -> Predictors:
     return array
 
 
-def read_vector(argument: str, value: Any, x: Predictors) -> np.ndarray:
+def read_vector(argument: str, value: object, x: Predictors) -> np.ndarray:
     """One value a row, given as such or as the name of a column."""
     if isinstance(value, str):
         if not isinstance(x, dict):
@@ -119,14 +119,14 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return values != values
 
 
-def _is_gap(value: Any) -> bool:
+def _is_gap(value: object) -> bool:
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA has no truth value
         return True
 
 
-def _as_array(value: Any) -> np.ndarray:
+def _as_array(value: object) -> np.ndarray:
     """Gaps become NaN among numbers and None among anything else."""
     # Left to itself, NumPy would turn a NaN in a list of text into the text "nan".
     array = np.array(value, dtype=object) if isinstance(value, list | tuple) else np.asarray(value)
@@ -149,7 +149,7 @@ def _sortable(values: np.ndarray) -> np.ndarray:
     return values.astype(str) if values.dtype.kind == "O" else values
 
 
-def _column(columns: Mapping[Any, np.ndarray], name: Any, who: str) -> np.ndarray:
+def _column(columns: Mapping[Hashable, np.ndarray], name: Hashable, who: str) -> np.ndarray:
     if isinstance(name, tuple | slice | list) or name not in columns:
         raise InputError(f"{who} the column {name!r}, but X has {', '.join(map(repr, columns))}")
     return columns[name]

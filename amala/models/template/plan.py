@@ -65,11 +65,10 @@ def plan_fit(
     settings: Settings,
     sampler: Sampler,
     n_images: int,
-    *,
-    n_iterations: int | None = None,
-    n_steps: int | None = None,
-    coarse_to_fine: bool = True,
-    per_image_metric: bool | None = None,
+    n_iterations: int | None,
+    n_steps: int | None,
+    coarse_to_fine: bool,
+    per_image_metric: bool | None,
 ) -> list[Phase]:
     full = resolution_of(settings, 1)
     if n_iterations is None:

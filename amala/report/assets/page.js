@@ -38,7 +38,7 @@ async function startViewer(viewer) {
   JSON.parse(viewer.dataset.planes).forEach((plane, number) => {
     const axis = plane.axis ?? 0, slider = sliders[number];
     const draw = (index) => figures.forEach((figure, which) => {
-      drawPlane(figure.querySelectorAll("canvas")[number], volumes[which], axis, index, "heat" in figure.dataset);
+      drawPlane(figure.querySelectorAll("canvas")[number], volumes[which], axis, index, "colour" in figure.dataset);
     });
     draw(plane.index);
     if (!slider) return;

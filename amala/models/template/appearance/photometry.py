@@ -1,12 +1,12 @@
 """The template I = mu_p + K_p alpha on its raster, its prior, and the solve for alpha."""
 
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
 from amala._core.dispatch import voxels
 from amala.models.defaults import LEAST_DETAIL, WHITE, WIDE
-from amala.models.template.deformation.basis import axis_basis, kernel_variances, octaves, outer
+from amala.models.template.deformation.basis import axis_basis, kernel_variances, octaves
 from amala.models.template.resolution import Resolution
 
 
@@ -40,9 +40,8 @@ class Photometry:
         white = np.full(shape, WHITE * settings.contrast**2 / np.prod(shape))
         self._wider = sum(variances[1:], white).astype(np.float32)
         # The spectrum of W'W for voxels that fall evenly between the nodes, for one image.
-        self._data_spectrum = outer(
-            [basis.size * (2 + np.cos(basis.frequencies / refinement)) / 3 for basis in bases]
-        ).astype(np.float32)
+        spectra = [basis.size * (2 + np.cos(basis.frequencies / refinement)) / 3 for basis in bases]
+        self._data_spectrum = reduce(np.multiply.outer, spectra).astype(np.float32)
 
     def __reduce__(self) -> tuple:
         return photometry_of, (self.resolution,)

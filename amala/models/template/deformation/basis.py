@@ -48,10 +48,6 @@ def axis_basis(size: int, n_functions: int, kernel_width: float) -> AxisBasis:
     return AxisBasis(size, centres, width, np.linalg.solve(factor, closest.T).T)
 
 
-def outer(factors: Sequence[np.ndarray]) -> np.ndarray:
-    return np.asarray(reduce(np.multiply.outer, factors))
-
-
 def kernel_variances(bases: Sequence[AxisBasis], widths: Sequence[float]) -> np.ndarray:
     """The variance of each coefficient of a field with variance 1 and a Gaussian correlation.
 
@@ -64,7 +60,7 @@ def kernel_variances(bases: Sequence[AxisBasis], widths: Sequence[float]) -> np.
         spectrum = np.exp(-0.5 * np.minimum((width * every_frequency) ** 2, 100))
         spectrum[0] /= 2
         spectra.append(spectrum[: len(basis.centres)] / spectrum.sum())
-    return outer(spectra)
+    return np.asarray(reduce(np.multiply.outer, spectra))
 
 
 def octaves(narrowest: float, widest: float) -> np.ndarray:
