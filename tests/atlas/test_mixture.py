@@ -47,11 +47,9 @@ def test_an_emptied_component_starts_again(monkeypatch):
 
 
 def test_the_held_out_score_prefers_the_true_number(mixture):
-    single, held_out = (
-        amala.AtlasMixture(n_components=1, **QUICK).fit(two_kinds()[0][4:]),
-        two_kinds(5, seed=1)[0],
-    )
-    assert mixture.score(held_out) > single.score(held_out) + 50
+    images, held_out = two_kinds()[0][4:], two_kinds(5, seed=1)[0]
+    one, four = (amala.AtlasMixture(n_components=count, **QUICK).fit(images).score(held_out) for count in (1, 4))
+    assert mixture.score(held_out) > max(one + 50, four)
 
 
 def test_too_many_components_are_refused():
