@@ -193,7 +193,7 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         self.affine_ = nifti_affine(fitted.frame.grid)
         self.label_map_ = None if fitted.labels is None else fitted.labels.hard()
         self.temperature_ = fitted.parameters.likelihood.temperature
-        self.covariance_ = prior.covariance.dense[0] * fitted.unit**2
+        self.covariance_ = prior.dense_block * fitted.unit**2
         self.variances_ = prior.variances * fitted.unit**2
         self.subjects_, self.history_, self.converged_ = fit.subjects, fit.history, not judge_fit(fit.history, fitted)
         return super()._adopt(fit)

@@ -101,7 +101,7 @@ class Estimator(AtlasOptions, Generic[Found]):
         fit = restore("the pickle", state["_fit"]) if "_fit" in state else unpickled_fit(state)
         vars(self).update(state)
         if fit:
-            self._adopt(fit)  # type: ignore[arg-type]
+            vars(self._adopt(fit)).update(state, _fit=fit)  # type: ignore[arg-type]  # with any edits of the user's
 
     def _adopt(self, fit: Found) -> Self:
         """Become the estimator that a fit has found, or that a file holds."""
@@ -146,6 +146,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         self
         """
         sources = training_sources(self, images, labels, masks)
+        self._check_count(len(sources))
         with connected(client) as cluster:
             saved = Checkpoint(checkpoint, resume, self, sources, cluster)
             with prepare(self, sources, cluster, saved.setup) as data, saved.watching(data):  # read, align, plan
@@ -268,6 +269,9 @@ class GenerativeEstimator(Estimator[Density], ABC):
         check_count("n_samples", n_samples)
         rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
         return self._draw(n_samples, rng, noise=noise, paired=paired, return_labels=return_labels)
+
+    def _check_count(self, n_images: int) -> None:
+        """Two images, which every fit has, are enough by default."""
 
     @abstractmethod
     def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn: ...

@@ -134,7 +134,8 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
         -------
         (n,) array
         """
-        return np.asarray(fit_of(self).classes[self.predict_log_proba(X).argmax(axis=1)])
+        best = self.predict_log_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[best])
 
     def _unflattened(self, X: Images, shape: tuple[int, ...] | None) -> Images:
         table = np.asarray(X) if hasattr(X, "columns") else X

@@ -114,9 +114,11 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
         """
         return np.asarray(self.predict_proba(images, masks=masks).argmax(axis=1))
 
+    def _check_count(self, n_images: int) -> None:
+        if n_images < (fewest := FEWEST_MEMBERS * self.n_components):
+            raise InputError(f"{self.n_components} components need at least {fewest} images, not {n_images}")
+
     def _model(self, data: Training, phase: Phase) -> MixtureModel:
-        if len(data.sources) < (fewest := FEWEST_MEMBERS * self.n_components):
-            raise InputError(f"{self.n_components} components need at least {fewest} images, not {len(data.sources)}")
         groups = Groups(np.zeros(len(data.sources), int), np.zeros(self.n_components, int))
         return MixtureModel(data.population, groups, phase, phase is data.plan[-1], data.seed, data.n_threads)
 

@@ -55,13 +55,16 @@ def read_model(path: PathLike, kinds: tuple[str, ...]) -> Iterator[tuple[Fit, Me
 def unpickled_fit(state: Metadata) -> Fit | None:
     """From the attributes of an estimator that version 0.1 pickled, whose private ones are used up."""
     old = {name: state.pop(name, None) for name in ("_fitted", "_mean", "_previews", "_ensemble", "_owners")}
+    history, subjects = (
+        {k: np.asarray(x) for k, x in state.get(name, {}).items()} for name in ("history_", "subjects_")
+    )
     if old["_fitted"]:
         if previews := old["_previews"]:
             previews = Previews(previews.indices, previews.before, previews.after, previews.axis)
-        return AtlasFit(old["_fitted"], old["_mean"], state["history_"], state["subjects_"], state["_seed"], previews)
+        return AtlasFit(old["_fitted"], old["_mean"], history, subjects, state["_seed"], previews)
     if "components_" in state:
         components = tuple(atlas._fit for atlas in state["components_"])
-        return MixtureFit(components, state["weights_"], state["membership_"], state["history_"])
+        return MixtureFit(components, state["weights_"], state["membership_"], history)
     if ensemble := old["_ensemble"]:
         mixture = Mixture(tuple(map(unpickled_parameters, ensemble.mixture.components)), state["weights_"])
         return ClassifierFit(unpickled_frame(ensemble.frame), mixture, state["classes_"], old["_owners"])

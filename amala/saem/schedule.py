@@ -1,4 +1,4 @@
-"""Step sizes of the stochastic approximation."""
+"""The gains of the stochastic approximation, which the paper calls its step sizes."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -14,14 +14,14 @@ class Stage:
     iteration: int  # k, counted from 1
     gain: float  # gamma_k
     burn_in: bool
-    tuning: float  # gain of the sampler's adaptation
+    tuning: float  # how much the sampler may adapt, from 0 to 1
 
 
 @dataclass(frozen=True)
 class Schedule:
     """gamma_k is 1 for k <= n_burn_in, then (k - n_burn_in) ** -decay.
 
-    A decay in (1/2, 1] makes the steps sum to infinity and their squares converge.
+    A decay in (1/2, 1] makes the gains sum to infinity and their squares converge.
     """
 
     n_iterations: int

@@ -14,7 +14,7 @@ class Truncation:
 
         K_kappa = {|s| <= radius * growth ** kappa}        epsilon_zeta = jump * (1 + zeta) ** -jump_decay
 
-    The convergence theorem asks for a `jump_decay` between 1/2 and the decay of the step sizes.
+    The convergence theorem asks for a `jump_decay` between 1/2 and the decay of the gains.
     """
 
     radius: float = 1e8

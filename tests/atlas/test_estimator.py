@@ -1,3 +1,4 @@
+import copy
 import pickle
 import pickletools
 import zipfile
@@ -146,3 +147,9 @@ def test_a_warning_points_at_the_callers_line(population, method):
     with pytest.warns(ConvergenceWarning) as caught:
         getattr(amala.Atlas(n_iter=2, coarse_to_fine=False, random_state=0), method)(population.images)
     assert {warning.filename for warning in caught} == {__file__}
+
+
+def test_a_copy_keeps_what_the_user_added(atlas):
+    edited = copy.deepcopy(atlas)
+    edited.subjects_ = edited.subjects_ | {"age": np.arange(12)}
+    assert copy.deepcopy(edited).subjects_["age"][5] == 5

@@ -97,6 +97,6 @@ def test_overlap_on_real_scans(real_data, name, least, monkeypatch):
     overlaps = [list(dice(truth, one.labels).values()) for truth, one in zip(truths, registrations, strict=True)]
     assert np.mean(overlaps) >= least
     assert max(one.folded_fraction for one in registrations) == 0
-    assert len(flows) == len(registrations) and np.count_nonzero(flows) <= len(flows) // 10, "flows that were shortened"
+    assert len(flows) == len(registrations) and np.count_nonzero(flows) == 0, "flows that were shortened"
     assert np.mean([round_trip_error(one._transform) for one in registrations]) < 0.1
     assert np.abs(np.diff(atlas.template_)).mean() > 1.1 * np.abs(np.diff(atlas.mean_)).mean(), "sharper"

@@ -30,6 +30,10 @@ class Prior:
         return self.covariance.inverse
 
     @property
+    def dense_block(self) -> np.ndarray:
+        return self.covariance.dense[0]
+
+    @property
     def variances(self) -> np.ndarray:
         return np.append(np.diag(self.covariance.dense[0]), self.covariance.diagonal[0])
 

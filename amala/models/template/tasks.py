@@ -26,7 +26,7 @@ class BlockState:
 
     chains: Chains
     start: np.ndarray  # where the phase found the chains, and where a restart puts them
-    posterior_mean: np.ndarray  # averaged with the step sizes of SAEM: the posterior mean, after burn-in
+    posterior_mean: np.ndarray  # averaged with the gains of SAEM: the posterior mean, after burn-in
     acceptance: np.ndarray  # averaged likewise
     weights: np.ndarray  # in the statistics; 0 for an image that is left out
     shading: np.ndarray | None = None

@@ -87,7 +87,10 @@ class Likelihood:
     def statistics(
         self, images: np.ndarray, sums: np.ndarray, z: np.ndarray, weights: np.ndarray, n_threads: int = 1
     ) -> Statistics:
-        """The weighted sums of W'y (S1), W'W (S2) and `image_sums`, where W interpolates the raster at v + u(v)."""
+        """The weighted sums of W'y, W'W and `image_sums`, where W interpolates the raster at v + u(v).
+
+        They stand for S1 and S2, which are the same with K_p applied. The solve for alpha does that.
+        """
         photometry = self.photometry
         projection = np.zeros(photometry.raster_shape, np.float32)
         gram = np.zeros(voxels.gram_shape(photometry.raster_shape), np.float32)
@@ -98,7 +101,7 @@ class Likelihood:
         return {"observed": observed, "squares": squares, "projection": projection, "gram": gram}
 
     def maximize(self, statistics: Statistics, n_solver_steps: int, n_threads: int = 1) -> "Likelihood":
-        """The maximum a posteriori. alpha and sigma^2 depend on each other, and are updated in turn."""
+        """A generalised M-step: a few steps on alpha from where it is, then the sigma^2 that is best for it."""
         settings, n_observed = self.resolution.settings, float(statistics["observed"])
         alpha, raster, explained = self.photometry.solve(
             statistics["projection"],
