@@ -7,6 +7,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 from threadpoolctl import threadpool_limits
 
+from amala._core.threads import single_threaded_blas
 from amala._errors import InputError
 from amala.imaging.alignment.build import build_frame
 from amala.imaging.alignment.extent import move, translation
@@ -104,7 +105,8 @@ def test_a_saved_frame_locates_the_pilot_as_building_did_and_new_images_with_it(
     frame, placements = build_frame(images[:5])
     np.savez(tmp_path / "frame.npz", **frame.to_arrays())
     for copy in (Frame.from_arrays(np.load(tmp_path / "frame.npz")), pickle.loads(pickle.dumps(frame))):
-        again = [copy.locate(image) for image in images]
+        with single_threaded_blas():  # as in a fit: on some processors, BLAS's sums depend on its threads
+            again = [copy.locate(image) for image in images]
         np.testing.assert_array_equal(placed(copy, images[:5], again[:5]), placed(frame, images[:5], placements))
         assert scatter(again, poses) < SCATTER[ndim]
 
