@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 SCAN_SETS = ("callosum", "hippocampus", "brains")
+LABELLED_SETS = ("callosum", "hippocampus", "chest", "wings", "mouse", "brains", "elderly", "cardiac")
 
 
 def data_folder() -> Path:
@@ -38,6 +39,17 @@ def spines(count: int | None = None) -> np.ndarray:
         return 2 * file["images"][:count].astype(np.float32)
 
 
+def reference_labels(name: str, part: str) -> list:
+    """A labelled set's label maps, each with its `data` and `grid`, in the order of its images."""
+    try:
+        from amala.io.inputs.sources import collect_sources
+    except ImportError:  # version 0.1
+        from amala.imaging.sources import collect_sources
+
+    folder = data_folder() / name / part
+    return [source.read_labels() for source in collect_sources(folder / "images", labels=folder / "labels")]
+
+
 def make_parser(description: str | None) -> argparse.ArgumentParser:
     return argparse.ArgumentParser(description=description, formatter_class=argparse.RawTextHelpFormatter)
 
@@ -49,7 +61,7 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
     names = parser.parse_args().parts
     if unknown := set(names) - set(by_name):
         parser.error(f"no such part: {', '.join(unknown)}")
-    warnings.filterwarnings("ignore", message="The chains|The noise|The size|There were too few")
+    warnings.filterwarnings("ignore", message="The chains|Still changing|There were too few")
     print(machine())
     for name in names:
         print(f"\n## {name}")

@@ -49,7 +49,7 @@ def test_attributes_are_described(name):
     assert NumpyDocString(inspect.getdoc(CALLABLES[name]))["Attributes"]
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:Still changing.*The template has settled")
 @pytest.mark.parametrize("name", WITH_EXAMPLES)
 def test_the_example_runs(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(CALLABLES[name]), {}, name, None, 0)

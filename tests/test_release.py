@@ -5,6 +5,7 @@ import pickle
 import shutil
 from dataclasses import asdict
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -17,8 +18,10 @@ from amala.execution import population
 from amala.imaging.defaults import Preparation
 from amala.models import defaults
 from amala.models.template import plan, settings
+from amala.models.template.inference import log_evidence
+from amala.models.template.posterior import gauss_newton_metric, posterior
 from amala.models.template.resolution import Resolution
-from amala.pipeline import migration
+from amala.pipeline import matching, migration
 
 RECORDS = Path(__file__).parent / "release"
 MODELS = [*cases.ATLASES, "components", "classes"]
@@ -28,6 +31,8 @@ EXACT, SEARCHED = 1e-5, 2e-2
 SEARCHED_SUMS = {"score": 1e-4, "residual_rms": 1e-3, "log_probabilities": 1e-3}
 # Chains that have parted give the template of another seed, which is about half as far off as the plain mean.
 OTHER_SEED = 0.7
+# The verdict of version 0.1 passed fits that were far from settled.
+CORRECTED = {"version1": ("converged_",)}
 pytestmark = [
     pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore:.*bit for bit"),
@@ -46,7 +51,8 @@ def inputs(folder):
 
 def recorded(folder, name, part):
     with np.load(folder / f"{name}.expected.npz") as file:
-        return {key.removeprefix(f"{part}/"): file[key] for key in file if key.startswith(f"{part}/")}
+        keys = (key for key in file if key.startswith(f"{part}/") and not key.endswith(CORRECTED.get(folder.name, ())))
+        return {key.removeprefix(f"{part}/"): file[key] for key in keys}
 
 
 def assert_close(found, expected, tolerance, **tolerances):
@@ -62,11 +68,26 @@ def assert_close(found, expected, tolerance, **tolerances):
             assert np.mean(ours != theirs) <= tolerance / 10, name
 
 
+def tempered_evidence(parameters, modes, n_threads):
+    """The score of version 0.1. It took the tempered mode and curvature, which is wrong, but pins the search."""
+    evidence = posterior(parameters.at_temperature(1.0), modes.images)(modes.z)[0]
+    evidence -= 0.5 * modes.n_observed * np.log(2 * np.pi * parameters.likelihood.noise_variance)
+    metric = gauss_newton_metric(parameters, modes.images, modes.z, per_image=True)
+    return evidence - 0.5 * (parameters.prior.covariance.log_determinant() + metric.log_determinant())
+
+
+def assert_resumed_as_released(model, folder, name):
+    """But for the noise that aligning had smoothed away, which version 0.1 left out. The history has the rest."""
+    expected = {key: x for key, x in recorded(folder, name, "stored").items() if not key.endswith("noise_variance_")}
+    assert_close(cases.stored_values(model), expected, 1e-3)
+
+
 def assert_as_released(model, folder, name, inputs):
     assert_close(cases.stored_values(model), recorded(folder, name, "stored"), EXACT)
     if name in cases.ATLASES:
         assert_close(cases.deformed_values(model), recorded(folder, name, "deformed"), EXACT)
-    found = cases.registered_values(model, cases.new_images(inputs, name))
+    with mock.patch.object(matching, "log_evidence", tempered_evidence if folder.name == "version1" else log_evidence):
+        found = cases.registered_values(model, cases.new_images(inputs, name))
     assert_close(found, recorded(folder, name, "registered"), SEARCHED, **SEARCHED_SUMS)
 
 
@@ -132,7 +153,7 @@ def test_pickled_estimators_go_on_working(folder, inputs):
 
 @pytest.mark.parametrize("name", ["sampling", "mixing"])
 def test_a_checkpoint_near_the_end_resumes_to_the_same_fit(folder, name, inputs, tmp_path):
-    assert_close(cases.stored_values(resume(folder, name, inputs, tmp_path)), recorded(folder, name, "stored"), 1e-3)
+    assert_resumed_as_released(resume(folder, name, inputs, tmp_path), folder, name)
 
 
 def test_an_early_checkpoint_resumes_to_the_same_ascent(folder, inputs, tmp_path):
@@ -204,8 +225,7 @@ def test_other_defaults_change_no_stored_model_and_no_resumed_fit(inputs, folder
     assert amala.Atlas(**cases.SMALL).fit(inputs["icon"]).history_["phase"].size != 17
     for name in cases.ATLASES:
         assert_as_released(amala.load(folder / f"{name}.npz"), folder, name, inputs)
-    resumed = resume(folder, "sampling", inputs, tmp_path)
-    assert_close(cases.stored_values(resumed), recorded(folder, "sampling", "stored"), 1e-3)
+    assert_resumed_as_released(resume(folder, "sampling", inputs, tmp_path), folder, "sampling")
 
 
 @pytest.mark.parametrize(

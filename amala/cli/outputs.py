@@ -112,12 +112,17 @@ def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
     """registrations.csv and volumes.csv. The rows of subjects from earlier runs stay."""
     names, fits, volumes = {one.name for one in registrations}, [], []
     for one in registrations:
-        measures = {name: getattr(one, name) for name in ("component", "residual_rms", "folded_fraction")}
+        has_draws, errors = len(one._matched.draws) > 0, one._errors
+        columns = ["component", "residual_rms", "folded_fraction", "shortening"] + ["ess", "r_hat"] * has_draws
+        measures = {name: getattr(one, name) for name in columns}
         fits.append({"name": one.name, "file": one._subject.source.origin, **measures})
-        intervals = one.volume_intervals() if len(one._matched.draws) else {}
+        intervals = one.volume_intervals() if has_draws or errors.is_calibrated.any() else {}
+        is_calibrated = one._by_label(errors.is_calibrated.tolist())
         for label, volume in one.volumes.items():
             ends = dict(zip(("low_90", "high_90"), intervals.get(label, ()), strict=False))
-            volumes.append({"name": one.name, "label": label, "volume": volume, **ends})
+            volumes.append(
+                {"name": one.name, "label": label, "volume": volume, **ends, "calibrated": is_calibrated[label]}
+            )
     for path, rows in ((folder / "registrations.csv", fits), (folder / "volumes.csv", volumes)):
         if rows or path.exists():
             write_csv(path, [*rows_without(path, names), *rows])

@@ -16,11 +16,13 @@ from amala.io.inputs.listing import Images
 from amala.models.template.model import TemplateModel
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
+from amala.models.template.tasks import whole_block
+from amala.pipeline.calibration import lost_variance
 from amala.pipeline.fits import AtlasFit
+from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.matching import find_coordinates
-from amala.pipeline.progress import judge_fit
-from amala.pipeline.subjects import whole_block
 from amala.pipeline.training import Training
+from amala.pipeline.verdict import judge_fit
 from amala.saem.phases import Progress
 
 
@@ -98,8 +100,8 @@ class Atlas(GenerativeEstimator[AtlasFit]):
     >>> import numpy as np, amala
     >>> rng = np.random.default_rng(0)
     >>> rows, columns = np.indices((20, 20)) - 9.5
-    >>> discs = np.hypot(rows, columns) < rng.uniform(4, 8, (16, 1, 1))
-    >>> images = discs + rng.normal(0, 0.1, discs.shape)
+    >>> depth = rng.uniform(4, 8, (16, 1, 1)) - np.hypot(rows, columns)
+    >>> images, discs = np.clip(depth + 0.5, 0, 1) + rng.normal(0, 0.2, depth.shape), depth > 0
     >>> atlas = amala.Atlas(random_state=0).fit(images, labels=discs)
     >>> blurred = [np.sum(abs(image - 0.5) < 0.3) for image in (atlas.template_, atlas.mean_)]
     >>> bool(blurred[0] < blurred[1] / 2)
@@ -179,13 +181,15 @@ class Atlas(GenerativeEstimator[AtlasFit]):
     def variability_(self) -> np.ndarray:
         """The root mean square displacement at each voxel."""
         fitted = fit_of(self).fitted
-        return np.sqrt(np.maximum(fitted.parameters.prior.local_variance(thread_count(self.n_jobs)), 0)) * fitted.unit
+        return np.sqrt(np.maximum(fitted.variation.local_variance(thread_count(self.n_jobs)), 0)) * fitted.unit
 
     def _model(self, data: Training, phase: Phase) -> TemplateModel:
         return TemplateModel(data.population, phase, data.seed, data.n_threads)
 
     def _summarize(self, data: Training, end: Progress[Parameters]) -> AtlasFit:
-        return AtlasFit.of(data, end.state.parameters, data.mean, np.array(end.history), whole_block)
+        parameters = end.state.parameters
+        fitted = FittedTemplate(data.frame, parameters, lost_variance=lost_variance(data, [parameters], [whole_block]))
+        return AtlasFit.of(data, fitted, end.state.statistics, data.mean, np.array(end.history), whole_block)
 
     def _adopt(self, fit: AtlasFit) -> Self:
         fitted, prior = fit.fitted, fit.fitted.parameters.prior
@@ -195,12 +199,13 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         self.temperature_ = fitted.parameters.likelihood.temperature
         self.covariance_ = prior.dense_block * fitted.unit**2
         self.variances_ = prior.variances * fitted.unit**2
-        self.subjects_, self.history_, self.converged_ = fit.subjects, fit.history, not judge_fit(fit.history, fitted)
+        self.subjects_, self.history_ = fit.subjects, fit.history
+        self.converged_ = not judge_fit(fit.history, fitted, fit.subjects)
         return super()._adopt(fit)
 
     def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn:
         fitted, n_threads = fit_of(self).fitted, thread_count(self.n_jobs)
-        z = fitted.parameters.prior.draw(n, rng)
+        z = fitted.variation.draw(n, rng)
         if how["paired"]:
             z[1::2] = -z[:-1:2]
         images = self.inverse_transform(z * fitted.unit)

@@ -6,10 +6,11 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from amala._arrays import Arrays
 from amala._checks import RandomState, check_count, seed_from
 from amala._errors import InputError
 from amala._feedback import warn_of
-from amala.estimators.registration import Registration, Request, register
+from amala.estimators.registration import Registration, Request, judge_registrations, register
 from amala.execution.dask.connection import Cluster, connected
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources
@@ -19,9 +20,10 @@ from amala.pipeline.fits import AtlasFit, Fit, MixtureFit
 from amala.pipeline.formats import dump, restore, unpickled_fit, write_model
 from amala.pipeline.matching import log_likelihoods, log_membership
 from amala.pipeline.options import AtlasOptions, values_of
-from amala.pipeline.progress import judge_fit, showing
+from amala.pipeline.progress import showing
 from amala.pipeline.resuming import Checkpoint
 from amala.pipeline.training import Training, prepare, training_sources
+from amala.pipeline.verdict import judge_fit
 from amala.saem.phases import Model, Progress, run_phases
 
 Found = TypeVar("Found", bound=Fit)
@@ -112,6 +114,8 @@ class Estimator(AtlasOptions, Generic[Found]):
 class GenerativeEstimator(Estimator[Density], ABC):
     """A law of images: an atlas, or a mixture of them."""
 
+    subjects_: Arrays
+
     def fit(
         self,
         images: Images,
@@ -154,7 +158,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
                 with showing(data.plan, start := saved.progress(models), self.progress) as bar:
                     end = run_phases(models, start, callbacks=[saved, bar])  # Algorithm 1, once a phase
                 self._adopt(self._summarize(data, end))  # the subjects' table and the vote of their labels
-        warn_of(judge_fit(self._fit.history, self._fit.fitted))
+        warn_of(judge_fit(self._fit.history, self._fit.fitted, self.subjects_))
         return self
 
     def register(
@@ -195,14 +199,16 @@ class GenerativeEstimator(Estimator[Density], ABC):
         request = Request.of(n_draws, self.random_state if random_state is None else random_state, output)
         chosen = np.zeros(len(sources), int)
         if isinstance(fit, MixtureFit):
-            chosen = log_membership(self, fit.fitted.frame, fit.scorer, sources, client).argmax(axis=1)
+            chosen = log_membership(self, fit.fitted.frame, fit.scorer.likelihood, sources, client).argmax(axis=1)
         found: dict[int, Registration] = {}
         for k in np.unique(chosen).tolist():
             rows = np.flatnonzero(chosen == k).tolist()
             own = register(self, fit.components[k].fitted, [sources[row] for row in rows], request, client)
             for row, registration in zip(rows, own, strict=True):
                 found[row], registration.component = registration, k
-        return [found[row] for row in range(len(sources))]
+        registrations = [found[row] for row in range(len(sources))]
+        warn_of(judge_registrations(registrations))
+        return registrations
 
     def score_samples(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
         """The log-likelihood of each image as it lies on the template's grid, by Laplace's method over z.

@@ -1,8 +1,7 @@
 """The estimator that gives an image the class whose templates explain it best."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -11,17 +10,14 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from amala._errors import InputError
-from amala._feedback import warn_of
+from amala._feedback import warn, warn_of
 from amala.estimators.base import Estimator, fit_of, new_sources
 from amala.io.inputs.listing import Images
-from amala.models.defaults import FEWEST_MEMBERS
-from amala.models.mixture.model import Groups, MixtureModel
+from amala.pipeline.classes import class_scores, fit_classes
 from amala.pipeline.fits import ClassifierFit
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.matching import log_membership, normalized
-from amala.pipeline.progress import judge_fit, name_traces, showing
-from amala.pipeline.training import prepare, training_sources
-from amala.saem.phases import run_phases
+from amala.pipeline.matching import normalized
+from amala.pipeline.training import training_sources
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -46,6 +42,9 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
     weights_ : (n_templates,) array
         Their prior probabilities, in which each class has its share of the training images.
     noise_variance_ : float
+        Under which it classifies. The fit does not wait for it to settle, as that of an `Atlas` does.
+    n_features_in_ : int
+        The voxels of an image, which are the columns of a flattened X.
 
     Examples
     --------
@@ -78,16 +77,9 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
         """
         sources = training_sources(self, self._unflattened(X, self.image_shape), None, None)
         classes, of_images = _encode(y, len(sources))
-        counts = np.bincount(of_images)
-        owners = np.repeat(np.arange(len(classes)), np.clip(counts // FEWEST_MEMBERS, 1, self.n_components))
-        order = np.argsort(of_images, kind="stable")  # so that a block of images meets few templates
-        with prepare(self, [sources[row] for row in order]) as data, showing(data.plan, None, self.progress) as bar:
-            model = partial(MixtureModel, data.population, Groups(of_images[order], owners))
-            models = [model(phase, phase is data.plan[-1], data.seed, data.n_threads) for phase in data.plan]
-            end = run_phases(models, None, callbacks=[bar])
-        mixture = replace(end.state.parameters, weights=end.state.parameters.weights * counts[owners] / len(sources))
-        self._adopt(ClassifierFit(data.frame, mixture, classes, owners))
-        warn_of(judge_fit(name_traces(np.array(end.history)[:, 0], self._fit.fitted), self._fit.fitted))
+        fit, verdict = fit_classes(self, self.n_components, sources, classes, of_images)
+        self._adopt(fit)
+        warn_of(verdict)
         return self
 
     def predict_log_proba(self, X: Images) -> np.ndarray:
@@ -102,13 +94,15 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
         -------
         (n, n_classes) array
         """
-        fit = fit_of(self)
-        sources = new_sources(self, self._unflattened(X, self.image_shape or fit.frame.grid.shape))
-        firsts = np.searchsorted(fit.owners, np.arange(len(fit.classes)))
-        return normalized(np.logaddexp.reduceat(log_membership(self, fit.frame, fit.scorer, sources), firsts, axis=1))
+        if np.isnan(fit_of(self).softening):
+            warn(
+                "These probabilities are not calibrated, and are far too sure: the classifier comes from amala 0.1, "
+                "or had one image a class. Its predictions hold. Fit it again, with more images if need be."
+            )
+        return self._log_probabilities(X)
 
     def predict_proba(self, X: Images) -> np.ndarray:
-        """The probability of each class.
+        """The probability of each class, calibrated by cross-validation on the training images.
 
         Parameters
         ----------
@@ -134,8 +128,15 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
         -------
         (n,) array
         """
-        best = self.predict_log_proba(X).argmax(axis=1)
+        best = self._log_probabilities(X).argmax(axis=1)
         return np.asarray(self.classes_[best])
+
+    def _log_probabilities(self, X: Images) -> np.ndarray:
+        fit = fit_of(self)
+        scores = class_scores(
+            self, fit, new_sources(self, self._unflattened(X, self.image_shape or fit.frame.grid.shape))
+        )
+        return normalized(fit.log_shares + scores / np.nan_to_num(fit.softening, nan=1))
 
     def _unflattened(self, X: Images, shape: tuple[int, ...] | None) -> Images:
         table = np.asarray(X) if hasattr(X, "columns") else X
@@ -151,6 +152,7 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
     def _adopt(self, fit: ClassifierFit) -> Self:
         self.classes_, self.template_classes_, self.weights_ = fit.classes, fit.classes[fit.owners], fit.mixture.weights
         self.templates_ = np.array([FittedTemplate(fit.frame, one).template for one in fit.mixture.components])
+        self.n_features_in_ = math.prod(self.image_shape or fit.frame.grid.shape)
         return super()._adopt(fit)
 
 

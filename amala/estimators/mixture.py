@@ -14,13 +14,16 @@ from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_source
 from amala.io.inputs.listing import Images
 from amala.models.defaults import FEWEST_MEMBERS
 from amala.models.mixture.membership import ComponentPopulation, select
-from amala.models.mixture.model import Groups, Mixture, MixtureModel
+from amala.models.mixture.model import Groups, Mixture, MixtureModel, of_component
 from amala.models.template.plan import Phase
+from amala.pipeline.calibration import lost_variance
 from amala.pipeline.fits import AtlasFit, MixtureFit
+from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.matching import log_membership, normalized
 from amala.pipeline.options import AtlasOptions, values_of
-from amala.pipeline.progress import judge_fit, name_traces
+from amala.pipeline.progress import name_traces
 from amala.pipeline.training import Training, moments
+from amala.pipeline.verdict import judge_fit
 from amala.saem.phases import Progress
 
 
@@ -95,7 +98,7 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
         (n, n_components) array
         """
         fit = fit_of(self)
-        return np.exp(log_membership(self, fit.fitted.frame, fit.scorer, new_sources(self, images, masks)))
+        return np.exp(log_membership(self, fit.fitted.frame, fit.scorer.likelihood, new_sources(self, images, masks)))
 
     def predict(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
         """The most probable component of each image.
@@ -125,9 +128,15 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
     def _summarize(self, data: Training, end: Progress[Mixture]) -> MixtureFit:
         mixture, history, components = end.state.parameters, np.array(end.history), []
         membership = np.exp(normalized(self._model(data, data.plan[-1]).settle(mixture)))
+        selectors = [partial(select, component=k) for k in range(self.n_components)]
+        lost = lost_variance(data, mixture.components, selectors)
         for k, parameters in enumerate(mixture.components):
-            mean = moments(ComponentPopulation(data.population, k))[0]
-            components.append(AtlasFit.of(data, parameters, mean, history[:, 1 + k], partial(select, component=k)))
+            fitted, mean = (
+                FittedTemplate(data.frame, parameters, lost_variance=lost),
+                moments(ComponentPopulation(data.population, k))[0],
+            )
+            statistics = of_component(end.state.statistics, k)
+            components.append(AtlasFit.of(data, fitted, statistics, mean, history[:, 1 + k], selectors[k]))
         traces = name_traces(history[:, 0], components[0].fitted)
         return MixtureFit(tuple(components), mixture.weights, membership, traces)
 
@@ -137,7 +146,7 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
         self.weights_, self.membership_ = fit.weights, fit.membership
         self.subjects_ = _one_table([one.subjects for one in fit.components], fit.membership)
         self.labels_ = self.subjects_["component"]
-        self.history_, self.converged_ = fit.history, not judge_fit(fit.history, fit.fitted)
+        self.history_, self.converged_ = fit.history, not judge_fit(fit.history, fit.fitted, self.subjects_)
         return super()._adopt(fit)
 
     def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn:

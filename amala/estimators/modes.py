@@ -14,7 +14,7 @@ class PrincipalModes:
     Attributes
     ----------
     variance : (n_modes,) array
-        The squared displacement due to each mode, averaged over the template's grid, in mm² for scans.
+        The squared displacement due to each mode, averaged over the object that the template shows, in mm² for scans.
     variance_ratio : (n_modes,) array
         Its share of all the variance.
     coordinates : (n_modes, dim) array
@@ -31,10 +31,10 @@ class PrincipalModes:
 
 
 def find_principal_modes(fitted: FittedTemplate, n_modes: int, n_threads: int) -> PrincipalModes:
-    variances, vectors, total = fitted.parameters.prior.principal_modes(n_modes)
-    coordinates = vectors * np.sqrt(variances)[:, None] * fitted.unit
+    variances, modes, total = fitted.variation.principal_modes(n_modes, n_threads)
+    coordinates = modes * fitted.unit
     along_axes = fitted.parameters.resolution.linear_deformation.displacement(coordinates, n_threads)
     grid = fitted.frame.grid
     directions = (grid.grid_to_world[:-1, :-1] / grid.spacing).astype(np.float32)
     displacement = np.moveaxis(along_axes, 1, -1) @ directions.T
-    return PrincipalModes(variances * fitted.unit**2, variances / total, coordinates, displacement)
+    return PrincipalModes(variances * fitted.unit**2, variances / max(total, 1e-30), coordinates, displacement)

@@ -1,7 +1,7 @@
 """One subject matched to an atlas."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -12,22 +12,28 @@ import numpy as np
 from amala._checks import RandomState, check_count, check_positive, seed_from
 from amala._core.threads import Item, thread_count
 from amala._errors import InputError
+from amala._feedback import warn
 from amala._pickles import old_names
 from amala.execution.dask.connection import Cluster
 from amala.imaging.image import Grid, Image
 from amala.imaging.transform import SubjectTransform
+from amala.imaging.volumes import VolumeErrors
 from amala.io import export
 from amala.io.inputs.listing import ImageLike
 from amala.io.inputs.sources import Source, read_image, read_label_map
 from amala.io.storage import PathLike
 from amala.io.workspace import make_folder
-from amala.models.template.inference import draw_posterior, without_folds
+from amala.models.template.inference import draw_posterior, shortening
 from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.matching import map_blocks
 from amala.pipeline.options import AtlasOptions
+from amala.pipeline.verdict import judge_draws, judge_shortening
+from amala.saem.convergence import Verdict
+from amala.samplers.diagnostics import effective_sample_size, r_hat
 
 FEWEST_DRAWS = 20
+N_DIAGNOSED = 256  # coordinates: the smoothest, which move the labels most
 __getattr__ = old_names(__name__)
 
 
@@ -39,6 +45,7 @@ class RegistrationData:
     z: np.ndarray
     misfit: float
     draws: np.ndarray  # (n_draws, dim), perhaps none
+    shortening: float = 1.0
     measures: dict[str, Any] = field(default_factory=dict)  # properties that are known already
 
 
@@ -101,11 +108,29 @@ class Registration:
         """The share of voxels at which the deformation turns space inside out."""
         return self._transform.folded_fraction()
 
+    @property
+    def shortening(self) -> float:
+        """The share of the most probable flow that was kept: 1, unless it would have folded."""
+        return self._matched.shortening
+
+    @cached_property
+    def ess(self) -> float:
+        """The effective sample size of the draws, for the median coordinate of z. NaN without draws, or if frozen."""
+        return self._typical(effective_sample_size)
+
+    @cached_property
+    def r_hat(self) -> float:
+        """Likewise, the R-hat between the two halves of the draws."""
+        return self._typical(r_hat)
+
     @cached_property
     def volumes(self) -> dict[int, float]:
-        """For each of the atlas's labels but the background, its volume (in 2D, area) in this subject."""
+        """For each of the atlas's labels but the background, its volume (in 2D, area) in this subject.
+
+        It is that in `labels`, less the bias that the atlas showed on its own labelled subjects.
+        """
         atlas = self._fitted.labels
-        return {} if atlas is None else self._by_label(atlas.volumes(self._transform).tolist())
+        return {} if atlas is None else self._by_label((atlas.volumes(self._transform) * self._errors.factors).tolist())
 
     @cached_property
     def displacement_sd(self) -> np.ndarray:
@@ -128,12 +153,15 @@ class Registration:
         return dict(zip(atlas.values.tolist(), atlas.probabilities(transforms), strict=True))
 
     def volume_intervals(self, level: float = 0.9) -> dict[int, tuple[float, float]]:
-        """For each of `volumes`, the central interval that holds `level` of its posterior.
+        """For each of `volumes`, an interval that holds the volume of this subject's reference label.
+
+        It is calibrated on the atlas's own labelled subjects, and widened where draws show this subject to be less
+        certain. A label that fewer than five of them have gets the interval of the draws alone, with a warning.
 
         Parameters
         ----------
         level : float
-            Between 0 and 1.
+            The share of subjects for which it should hold, between 0 and 1.
 
         Returns
         -------
@@ -141,9 +169,26 @@ class Registration:
             By label, the pair (low, high).
         """
         check_positive("level", level, below=1)
-        # Of NumPy's rules, only this one gives a further draw the stated chance of falling inside.
-        ends = np.quantile(self._volume_draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
-        return self._by_label(list(map(tuple, ends.T.tolist())))
+        errors, n_draws = self._errors, len(self._matched.draws)
+        widths = np.array(list(self._by_label(errors.half_widths(level).tolist()).values()))
+        ends = np.array(list(self.volumes.values())) * np.exp([-widths, widths])
+        is_calibrated = np.isfinite(widths)
+        if n_draws or not is_calibrated.any():
+            # Of NumPy's rules, only this one gives a further draw the stated chance of falling inside.
+            drawn = np.quantile(self._volume_draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
+            low, high = np.reshape(list(self._by_label((drawn * errors.factors).T.tolist()).values()), (-1, 2)).T
+            ends = np.array([np.fmin(ends[0], low), np.fmax(ends[1], high)])
+        if not is_calibrated.all():
+            warn(
+                f"Too few labelled subjects calibrate the volumes of {np.sum(~is_calibrated)} of {len(widths)} labels. "
+                "Their intervals come from draws alone, and leave out the errors of the atlas, of the alignment and of "
+                "the labels themselves, which on real images are far larger."
+            )
+        highest = errors.highest_level if is_calibrated.all() else (n_draws - 1) / (n_draws + 1)
+        if len(widths) and level > highest > 0:
+            basis = "the atlas's labelled subjects" if is_calibrated.all() else f"{n_draws} draws"
+            warn(f"A level of {level:g} is beyond the {highest:.3g} that {basis} can vouch for.")
+        return dict(zip(self.volumes, map(tuple, ends.T.tolist()), strict=True))
 
     def to_template(self, image: ImageLike, *, labels: bool = False) -> np.ndarray:
         """Carry another image or label map of this subject onto the template's grid.
@@ -218,6 +263,11 @@ class Registration:
                 written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind)
         return written
 
+    @property
+    def _errors(self) -> VolumeErrors:
+        n_labels = 0 if self._fitted.labels is None else len(self._fitted.labels.values)
+        return self._fitted.volume_errors or VolumeErrors(np.empty((0, n_labels)))
+
     @cached_property
     def _transform(self) -> SubjectTransform:
         return self._fitted.transform(self._matched.z, self._subject, self._n_threads)
@@ -231,6 +281,10 @@ class Registration:
         if not len(self._matched.draws):
             raise InputError(f"{self.name}: uncertainty needs draws; ask for them, as in register(..., n_draws=50)")
         return (self._fitted.transform(z, self._subject, self._n_threads) for z in self._matched.draws)
+
+    def _typical(self, diagnostic: Callable[[np.ndarray], np.ndarray]) -> float:
+        draws = self._matched.draws
+        return float(np.median(diagnostic(draws[None, :, :N_DIAGNOSED]))) if len(draws) else np.nan
 
     def _by_label(self, values: list[Item]) -> dict[int, Item]:
         labels = [] if self._fitted.labels is None else self._fitted.labels.values.tolist()
@@ -273,14 +327,22 @@ def register(
     return [Registration(fitted, row, thread_count(options.n_jobs)) for block in blocks for row in block]
 
 
+def judge_registrations(found: Sequence[Registration]) -> Verdict:
+    names = [one.name for one in found]
+    verdict = judge_shortening(names, [one.shortening for one in found])
+    if len(found[0]._matched.draws):
+        verdict += judge_draws(names, [one.ess for one in found], [one.r_hat for one in found])
+    return verdict
+
+
 def _register_block(
     fitted: FittedTemplate, request: Request, block: ImageBlock, n_threads: int
 ) -> list[RegistrationData]:
     modes, draws = fitted.find_modes(block.images, n_threads), np.empty((len(block.images), 0, 0))
     if request.n_draws:
         draws = draw_posterior(fitted.parameters, modes, request.n_draws, request.seed, block.indices, n_threads)
-    z = without_folds(fitted.parameters.resolution, modes.z, n_threads)
-    rows = list(map(RegistrationData, block.subjects, z, modes.misfit, draws))
+    shares = shortening(fitted.parameters.resolution, modes.z, n_threads)
+    rows = list(map(RegistrationData, block.subjects, modes.z * shares[:, None], modes.misfit, draws, shares.tolist()))
     if (folder := request.folder) is None:
         return rows
 

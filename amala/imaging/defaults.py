@@ -55,3 +55,7 @@ SMALL_MOTION = 0.5
 # Pictures this small, such as digits, are taken as arrays are: they were cut out around their object, and
 # aligning unlike ones to their common mean only distorts them.
 ICON_PIXELS = 1024
+
+
+# Volumes
+FEWEST_FOR_CALIBRATION = 5  # labelled subjects; with fewer, an SD of their errors is little better than a guess

@@ -72,6 +72,13 @@ class LabelAtlas:
         counts = np.bincount(self._choose(transform).ravel(), minlength=len(self.values))
         return counts * abs(float(np.linalg.det(transform.subject_grid.grid_to_world)))
 
+    def volumes_in(self, labels: Image) -> np.ndarray:
+        """Those that a label map itself has. Its labels must be among `values`."""
+        values, codes = encode(labels.data)
+        counts = np.zeros(len(self.values))
+        counts[np.searchsorted(self.values, values)] = np.bincount(codes.ravel(), minlength=len(values))
+        return counts * abs(float(np.linalg.det(labels.grid.grid_to_world)))
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {
             "shape": np.array(self.shape, dtype=np.int64),

@@ -20,6 +20,16 @@ MOST_FULLY_DENSE = 700  # up to this many coordinates, all are kept and Gamma is
 # the block should cost less than a pass over the voxels.
 DENSE_FACTOR, LEAST_DENSE, MOST_DENSE = 1.5, 96, 480
 
+# Learning that prior
+BANDS_AN_OCTAVE = 2  # of the spectrum, which can fall by orders of magnitude within two octaves
+INERTIA = 1.0  # a band that the images determine by less than so many numbers is slow to change
+MOST_FACTOR = 3.0  # by which a band's variance changes in an iteration, so that the chains can follow
+# Residuals that are not white noise pass for ever rougher deformations, and the overlap falls. So Sigma_g may fall
+# far, but rise only to 1 + 1 / (temperature - 1)^2 times its start, with this least difference.
+LEAST_DOUBT = 0.01
+LEAST_SPECTRUM = 1e-4  # times its start: a hundredth of the SD is as good as none, and keeps Gamma invertible
+LEAST_WEIGHT, MOST_WEIGHT = 1.0, 1e4  # of a_g
+
 # The template and its prior
 MARGIN = 3  # of template beyond the images, for what a deformation brings into view
 MOST_VOXELS_REFINED = 1024  # images this small get a raster twice as fine, since linear interpolation would blur them
@@ -58,18 +68,30 @@ SHORTENING = 0.95  # of a flow that folds, again and again until it does not
 # SAEM. Its iterations are the budget over the root of the number of voxels: a large image pins its deformation
 # down, so that the ascent leaves little to do, and a small one is cheap.
 ITERATION_BUDGET, LEAST_ITERATIONS, MOST_ITERATIONS = 1300, 6, 80
-N_STEPS = 3  # of the sampler in each, which cost about as much as the statistics
+N_STEPS = 5  # of the sampler in each, which cost about as much as the rest of an iteration
+# Burn-in goes on while an estimate drifts, for up to so many times its planned length: the least for large images,
+# the most for small ones, and between them as far as a budget of voxels an image, or in all images, allows.
+LEAST_EXTENSION, MOST_EXTENSION, EXTENSION_VOXELS, EXTENSION_TOTAL = 1.34, 8, 1e4, 6e5
 FEW_COORDINATES, FEW_IMAGES = 100, 256  # a metric an image mixes twice as fast; beyond these it costs twice as much
 METRIC_LIFETIME = 3  # iterations, over which the curvature changes little
 # Conjugate gradients for the template start from the last one, which is far off on a new level, if a cheap one.
 SOLVER_STEPS, FIRST_SOLVER_STEPS, CHEAP_VOXELS = 4, 30, 1 << 14
-# Changes over the last quarter of the iterations that count as settled. Where the images are flat, nothing pins
-# the deformations down, and their size wanders.
-NOISE_DRIFT, DEFORMATION_DRIFT = 0.08, 0.2
+# An estimate has settled if it would change by less than this in as many iterations again: 5 % of a variance for
+# the noise, and 10 % for Gamma, which few populations determine better.
+NOISE_DRIFT, DEFORMATION_DRIFT, DETAIL_DRIFT = 0.025, 0.05, 0.05
+LEAST_WATCHED_NOISE, LEAST_WATCHED_SD = 0.2, 0.25  # over the contrast, and in voxels: what is smaller may go on falling
+ERRORS_TO_WARN = 2.5  # Monte Carlo errors, by which a drift must differ from none
+STRICTNESS = 0.5  # burn-in goes on for this share of the drift that is warned of, lest it end on a lucky stretch
+LEAST_ACCEPTANCE, FROZEN = 0.05, 0.01  # of all the chains, and of one
+
+# The population's variation
+MOST_FACTORS = 64  # the rank of its low-rank part; later modes are rough, and nearly independent
 
 # Posterior draws. Between two: so many steps, plus so many times the cube root of the dimension, as a Langevin
 # chain's memory grows. The first few tune the step size.
 LEAST_STEPS, STEPS_PER_ROOT, WARM_UP_DRAWS = 20, 2.0, 12
+# Of the typical coordinate. Twenty independent draws, the fewest allowed, pass both nearly always.
+LEAST_EFFECTIVE_DRAWS, MOST_R_HAT = 8, 1.25
 
 # Mixtures
 FEWEST_MEMBERS = 2  # of a component; one image would be its own template
@@ -79,3 +101,7 @@ N_NEIGHBOURS = 5  # few, so that clusters follow chains of like images
 QUICK_EFFORT, N_FINALISTS = 0.5, 6  # half the steps are enough to tell which templates deserve them all
 MOST_DOUBLINGS = 4  # by which an image's noise variance may differ from the model's
 LEAST_VARIANCE = 0.2  # tempered, over that of the grey levels; below it any template explains any image
+
+
+# Calibrating a classifier: each fold is fitted for this share of the iterations, until so many images were held out
+N_FOLDS, FOLD_EFFORT, HELD_OUT_IMAGES = 4, 0.2, 400

@@ -1,7 +1,7 @@
 """All that each kind of fit has found, read-only, and the keys under which it is saved."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -9,14 +9,17 @@ from amala._arrays import Arrays, nest, part_of
 from amala.imaging.alignment.frame import Frame
 from amala.models.mixture.model import Mixture
 from amala.models.mixture.scoring import Scorer
-from amala.models.template.parameters import Parameters
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
+from amala.models.template.tasks import Selector
+from amala.pipeline.calibration import volume_errors
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.previews import Previews, make_previews
 from amala.pipeline.progress import name_traces
-from amala.pipeline.subjects import Selector, summarize_subjects
+from amala.pipeline.shapes import learn_variation
+from amala.pipeline.subjects import summarize_subjects
 from amala.pipeline.training import Training
+from amala.saem.approximation import Statistics
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,15 +30,29 @@ class AtlasFit:
     subjects: Arrays
     seed: int
     previews: Previews | None = None
+    gram: np.ndarray = field(default_factory=partial(np.empty, (0, 0)))  # the inner products of some subjects' shapes
 
     @classmethod
     def of(
-        cls, data: Training, parameters: Parameters, mean: np.ndarray, history: np.ndarray, select: Selector
+        cls,
+        data: Training,
+        fitted: FittedTemplate,
+        statistics: Statistics,
+        mean: np.ndarray,
+        history: np.ndarray,
+        select: Selector,
     ) -> "AtlasFit":
-        fitted = FittedTemplate(data.frame, parameters)
-        table, labels = summarize_subjects(data, fitted, select)
+        """`select` picks this template's images from a block, and the other arguments are theirs."""
+        variation, shapes, gram = learn_variation(data, fitted, statistics, select)
+        parameters = replace(fitted.parameters, collapsed=None)
+        fitted = replace(
+            fitted, parameters=parameters, learnt_variation=variation if fitted.settings.learns_prior else None
+        )
+        table, labels = summarize_subjects(data, fitted, shapes)
+        fitted = replace(fitted, labels=labels)
+        fitted = replace(fitted, volume_errors=volume_errors(data, fitted, select, table))
         previews = make_previews(data, fitted, select, table)
-        return cls(replace(fitted, labels=labels), mean, name_traces(history, fitted), table, data.seed, previews)
+        return cls(fitted, mean, name_traces(history, fitted), table, data.seed, previews, gram)
 
     @property
     def components(self) -> tuple["AtlasFit", ...]:
@@ -50,14 +67,28 @@ class AtlasFit:
             {} if self.previews is None else {name: x for name, x in vars(self.previews).items() if x is not None}
         )
         tables = nest({"history": self.history, "subjects": self.subjects, "previews": previews})
-        return {**self.fitted.to_arrays(), "mean": self.mean, "seed": np.array(str(self.seed)), **tables}
+        return {
+            **self.fitted.to_arrays(),
+            "mean": self.mean,
+            "seed": np.array(str(self.seed)),
+            "gram": self.gram,
+            **tables,
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, settings: Settings) -> "AtlasFit":
         history, subjects, previews = (part_of(arrays, part) for part in ("history", "subjects", "previews"))
         fitted, axis = FittedTemplate.from_arrays(arrays, settings), previews.pop("axis", None)
         pictures = Previews(**previews, axis=None if axis is None else int(axis)) if previews else None
-        return cls(fitted, arrays["mean"], history, subjects, int(arrays["seed"]), pictures)
+        return cls(
+            fitted,
+            arrays["mean"],
+            history,
+            subjects,
+            int(arrays["seed"]),
+            pictures,
+            arrays.get("gram", np.empty((0, 0))),
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,11 +124,18 @@ class ClassifierFit:
     mixture: Mixture
     classes: np.ndarray
     owners: np.ndarray  # the place of each template's class among them, ascending
+    lost_variance: float = 0.0
+    softening: float = np.nan  # divides the log-likelihoods, which are far too sure; NaN: not calibrated
+
+    @property
+    def log_shares(self) -> np.ndarray:
+        """Of each class, in the training images."""
+        return np.log(np.bincount(self.owners, self.mixture.weights))
 
     @property
     def fitted(self) -> FittedTemplate:
         """As for a mixture."""
-        return FittedTemplate(self.frame, self.mixture.components[0])
+        return FittedTemplate(self.frame, self.mixture.components[0], lost_variance=self.lost_variance)
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -105,12 +143,20 @@ class ClassifierFit:
 
     def to_arrays(self) -> Arrays:
         arrays = nest({"frame": self.frame.to_arrays(), "mixture": self.mixture.to_arrays()})
-        return arrays | {"classes": self.classes, "owners": self.owners}
+        return arrays | {
+            "classes": self.classes,
+            "owners": self.owners,
+            "lost_variance": np.asarray(self.lost_variance),
+            "softening": np.asarray(self.softening),
+        }
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, settings: Settings) -> "ClassifierFit":
         mixture = Mixture.from_arrays(part_of(arrays, "mixture"), resolution_of(settings, 1))
-        return cls(Frame.from_arrays(part_of(arrays, "frame")), mixture, arrays["classes"], arrays["owners"])
+        frame, lost_variance = Frame.from_arrays(part_of(arrays, "frame")), float(arrays.get("lost_variance", 0))
+        return cls(
+            frame, mixture, arrays["classes"], arrays["owners"], lost_variance, float(arrays.get("softening", np.nan))
+        )
 
 
 Fit = AtlasFit | MixtureFit | ClassifierFit

@@ -5,14 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from amala._arrays import Arrays, nest, part_of
+from amala._arrays import Arrays, Storable, nest, part_of
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
+from amala.imaging.volumes import VolumeErrors
 from amala.models.template.inference import ModeFinder
 from amala.models.template.parameters import Parameters
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings, length_unit
+from amala.models.template.variation import Variation
 from amala.pipeline.blocks import Subject
 from amala.pipeline.migration import FORMAT_VERSION, Saved, unpickled_frame, unpickled_parameters, upgrade
 
@@ -22,6 +24,13 @@ class FittedTemplate:
     frame: Frame
     parameters: Parameters
     labels: LabelAtlas | None = None
+    volume_errors: VolumeErrors | None = None
+    learnt_variation: Variation | None = None
+    lost_variance: float = 0.0  # of the noise, to resampling
+
+    @cached_property
+    def variation(self) -> Variation:
+        return self.learnt_variation or Variation.of_prior(self.parameters.prior)
 
     @cached_property
     def find_modes(self) -> ModeFinder:
@@ -46,7 +55,8 @@ class FittedTemplate:
 
     @property
     def noise_variance(self) -> float:
-        return self.parameters.likelihood.noise_variance * self.frame.intensity_scale**2
+        """On the images' own grids and grey scale."""
+        return (self.parameters.likelihood.noise_variance + self.lost_variance) * self.frame.intensity_scale**2
 
     def grey(self, working: np.ndarray) -> np.ndarray:
         """Working grey levels on the scale of the user's images."""
@@ -65,16 +75,26 @@ class FittedTemplate:
 
     def to_arrays(self) -> Arrays:
         """The settings are not among them."""
-        labels = {} if self.labels is None else self.labels.to_arrays()
-        return nest({"frame": self.frame.to_arrays(), "parameters": self.parameters.to_arrays(), "labels": labels})
+        parts: dict[str, Storable | None] = {"frame": self.frame, "parameters": self.parameters, "labels": self.labels}
+        parts["variation"] = self.learnt_variation
+        arrays = nest({name: part.to_arrays() for name, part in parts.items() if part is not None})
+        errors = {} if self.volume_errors is None else {"volume_errors": self.volume_errors.errors}
+        return arrays | errors | {"lost_variance": np.asarray(self.lost_variance)}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, settings: Settings) -> "FittedTemplate":
-        labels = part_of(arrays, "labels")
+        labels, variation, resolution = (
+            part_of(arrays, "labels"),
+            part_of(arrays, "variation"),
+            resolution_of(settings, 1),
+        )
         return cls(
             Frame.from_arrays(part_of(arrays, "frame")),
-            Parameters.from_arrays(part_of(arrays, "parameters"), resolution_of(settings, 1)),
+            Parameters.from_arrays(part_of(arrays, "parameters"), resolution),
             LabelAtlas.from_arrays(labels) if labels else None,
+            VolumeErrors(arrays["volume_errors"]) if "volume_errors" in arrays else None,
+            Variation.from_arrays(variation, resolution) if variation else None,
+            float(arrays.get("lost_variance", 0)),
         )
 
     def __getstate__(self) -> Saved:

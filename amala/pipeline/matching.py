@@ -6,16 +6,17 @@ from functools import partial
 import numpy as np
 
 from amala._core.threads import Result, single_threaded_blas
-from amala._feedback import progress_bar
+from amala._feedback import progress_bar, warn_of
 from amala.execution.backends import run_each
 from amala.execution.dask.connection import Cluster
 from amala.imaging.alignment.frame import Frame
 from amala.io.inputs.sources import Source
-from amala.models.mixture.scoring import Scorer
-from amala.models.template.inference import log_evidence, without_folds
+from amala.models.mixture.scoring import Scoring
+from amala.models.template.inference import log_evidence, shortening
 from amala.pipeline.blocks import BlockRecipe, ImageBlock, make_recipes, split_sources
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.options import AtlasOptions
+from amala.pipeline.verdict import judge_shortening
 
 
 def map_blocks(
@@ -35,7 +36,10 @@ def map_blocks(
 
 
 def find_coordinates(options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source]) -> np.ndarray:
-    return np.concatenate(list(map_blocks(partial(_coordinates, fitted), options, fitted.frame, sources)))
+    blocks = map_blocks(partial(_coordinates, fitted), options, fitted.frame, sources)
+    z, shares = map(np.concatenate, zip(*blocks, strict=True))
+    warn_of(judge_shortening([source.name for source in sources], shares.tolist()))
+    return np.asarray(z * shares[:, None] * fitted.unit)
 
 
 def log_likelihoods(options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source]) -> np.ndarray:
@@ -43,10 +47,10 @@ def log_likelihoods(options: AtlasOptions, fitted: FittedTemplate, sources: Sequ
 
 
 def log_membership(
-    options: AtlasOptions, frame: Frame, scorer: Scorer, sources: Sequence[Source], client: Cluster = None
+    options: AtlasOptions, frame: Frame, scoring: Scoring, sources: Sequence[Source], client: Cluster = None
 ) -> np.ndarray:
     """log p(component | image), (n, components)."""
-    return normalized(np.concatenate(list(map_blocks(partial(_score, scorer), options, frame, sources, client))))
+    return normalized(np.concatenate(list(map_blocks(partial(_score, scoring), options, frame, sources, client))))
 
 
 def normalized(scores: np.ndarray) -> np.ndarray:
@@ -59,9 +63,9 @@ def _load_and_work(work: Callable[[ImageBlock, int], Result], recipe: BlockRecip
     return work(recipe.load(n_threads), n_threads)
 
 
-def _coordinates(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> np.ndarray:
+def _coordinates(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> tuple[np.ndarray, np.ndarray]:
     z = fitted.find_modes(block.images, n_threads).z
-    return without_folds(fitted.parameters.resolution, z, n_threads) * fitted.unit
+    return z, shortening(fitted.parameters.resolution, z, n_threads)
 
 
 def _log_likelihood(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> np.ndarray:
@@ -70,5 +74,5 @@ def _log_likelihood(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -
     return np.asarray(log_evidence(fitted.parameters, modes, n_threads) - change_of_units)
 
 
-def _score(scorer: Scorer, block: ImageBlock, n_threads: int) -> np.ndarray:
-    return scorer.carefully(block.images, np.arange(len(scorer.components)), n_threads)[0]
+def _score(scoring: Scoring, block: ImageBlock, n_threads: int) -> np.ndarray:
+    return scoring(block.images, None, n_threads)[0]

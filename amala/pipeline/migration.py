@@ -46,6 +46,9 @@ def upgrade_arrays(version: int, arrays: Arrays) -> Arrays:
         preparation = {name: np.array(value) for name, value in PREPARATION_1._asdict().items()}
         frames = (name.removesuffix("rounded_motion") for name in arrays if name.endswith("rounded_motion"))
         arrays = arrays | nest({f"{frame}preparation": preparation for frame in frames})
+        if "phase" in arrays:  # the progress of a fit, which had three traces fewer
+            history = arrays["history"]
+            arrays["history"] = np.concatenate([history, np.full((*history.shape[:-1], 3), np.nan)], axis=-1)
         if "phase" in arrays and "weights" in arrays:  # the progress of a mixture
             arrays |= nest({"parameters": arrays})
     return arrays
@@ -57,6 +60,8 @@ def complete_settings(settings: Metadata) -> Metadata:
     spacing, longest = float(np.median(extent / counts)), extent.max()
     n_octaves = max(round(np.log2(longest / 4 / (0.8 * spacing))), 0) + 1
     return settings | {
+        "learns_spectrum": False,
+        "learns_weight": False,
         "kernel_width": 1.0,
         "prior_widths": [0.8 * spacing * 2.0**octave for octave in range(n_octaves)],
         "highest_frequency": None if dim <= 700 else np.pi / spacing,

@@ -1,9 +1,7 @@
 """What a finished fit says about its own images: a table, and their votes for the labels."""
 
-from collections.abc import Callable
 from functools import partial, reduce
 from operator import add
-from typing import Any
 
 import numpy as np
 
@@ -11,29 +9,21 @@ from amala._arrays import Arrays, join_arrays
 from amala.imaging.labels import LabelAtlas
 from amala.models.template.inference import folded_fractions
 from amala.models.template.statistics import are_outliers
-from amala.models.template.tasks import BlockState
+from amala.models.template.tasks import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.shapes import Shapes
 from amala.pipeline.training import Training
 
 N_SCORES = 10
 
 
-# A block's state -> the rows of the block that belong to this template, and their state under it.
-Selector = Callable[[Any], tuple[np.ndarray, BlockState]]
-
-
-def whole_block(state: BlockState) -> tuple[np.ndarray, BlockState]:
-    return np.arange(len(state.posterior_mean)), state
-
-
-def summarize_subjects(
-    training: Training, fitted: FittedTemplate, select: Selector
-) -> tuple[Arrays, LabelAtlas | None]:
+def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shapes) -> tuple[Arrays, LabelAtlas | None]:
     """Each image is taken at the posterior mean of its z. The column "index" is its place in the input."""
-    population = training.population
-    variances, vectors, _ = fitted.parameters.prior.principal_modes(N_SCORES)
-    task = partial(_measure, fitted=fitted, scoring=vectors.T / np.sqrt(variances), select=select)
+    population, select, variation = training.population, shapes.select, fitted.variation
+    variances, modes, _ = variation.principal_modes(N_SCORES, training.n_threads)
+    scoring = variation.weigh(modes, training.n_threads).T / np.maximum(variances, 1e-30)
+    task = partial(_measure, fitted=fitted, scoring=scoring, shapes=shapes)
     measures = population.reduce(task, join_arrays)
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
     outlier = are_outliers(misfit) | (measures.pop("weight") == 0)
@@ -54,9 +44,9 @@ def summarize_subjects(
 
 
 def _measure(
-    block: ImageBlock, state: object, n_threads: int, *, fitted: FittedTemplate, scoring: np.ndarray, select: Selector
+    block: ImageBlock, state: object, n_threads: int, *, fitted: FittedTemplate, scoring: np.ndarray, shapes: Shapes
 ) -> tuple[object, Arrays]:
-    rows, own = select(state)
+    rows, own = shapes.select(state)
     parameters, resolution, z = fitted.parameters, fitted.parameters.resolution, own.posterior_mean[rows]
     view = own.viewing(block, resolution, n_threads)
     affines = [block.subjects[row].placement.subject_to_template for row in rows]
@@ -68,7 +58,7 @@ def _measure(
         "folded_fraction": folded_fractions(resolution, z, n_threads),
         "acceptance": own.acceptance[rows],
         "size_ratio": np.array([1 / abs(np.linalg.det(affine)) for affine in affines]),
-        "scores": z @ scoring,
+        "scores": shapes.of(block, rows, z) @ scoring,
     }
 
 

@@ -9,6 +9,7 @@ from amala._errors import InputError
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of
 from amala.estimators.mixture import AtlasMixture
+from amala.models.template.curves import FEWEST_SHAPES, shape_curves
 from amala.report.planes import Viewpoint
 
 Reportable = Atlas | AtlasMixture
@@ -48,6 +49,24 @@ def traces(model: Reportable) -> list[Trace]:
         Trace("noise SD", np.sqrt(history["noise_variance"]), *marks),
         Trace("acceptance", np.where(is_last, history["acceptance"], np.nan), *marks),
         Trace(f"deformation SD, {unit}", history["deformation_sd"], *marks),
+        *(
+            Trace(title, history[name], *marks)
+            for name, title in (("prior_sd", f"SD under Γ, {unit}"), ("template_detail", "template's sharpness"))
+            if name in history  # format 1 has neither
+        ),
+    ]
+
+
+def curves(atlas: Atlas) -> list[tuple[str, np.ndarray]]:
+    """Each with its title, for 0, 1, 2 ... modes. There are none for an atlas of two images, or of format 1."""
+    fit, unit = fit_of(atlas), length_unit(atlas)
+    if len(fit.gram) < FEWEST_SHAPES:
+        return []
+    found = shape_curves(fit.gram * fit.fitted.unit**2)
+    return [
+        ("compactness, %", 100 * found.compactness),
+        (f"generalisation, {unit}", found.generalisation),
+        (f"specificity, {unit}", found.specificity),
     ]
 
 

@@ -137,7 +137,7 @@ def plot_subjects(atlas: Atlas, n_subjects: int = 6) -> "Figure":
 
 
 def plot_traces(model: Reportable) -> "Figure":
-    """Noise, acceptance and the size of the deformations, by iteration. The ascent is shaded.
+    """Noise, acceptance, the size of the deformations and the template's sharpness. The ascent is shaded.
 
     Parameters
     ----------
@@ -150,7 +150,7 @@ def plot_traces(model: Reportable) -> "Figure":
     from matplotlib import pyplot
 
     traces = content.traces(model)
-    figure, row = pyplot.subplots(1, len(traces), figsize=(10, 2.6), sharex=True, layout="constrained")
+    figure, row = pyplot.subplots(1, len(traces), figsize=(3 * len(traces), 2.6), sharex=True, layout="constrained")
     for axes, trace in zip(row, traces, strict=True):
         axes.plot(np.arange(1, len(trace.values) + 1), trace.values)
         axes.axvspan(0.5, trace.first_sampled + 0.5, color="0.92")

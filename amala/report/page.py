@@ -15,9 +15,9 @@ from amala.estimators.base import fit_of
 from amala.io.storage import PathLike, atomic_path
 from amala.pipeline.formats import encode_options
 from amala.pipeline.previews import worst_first
-from amala.pipeline.progress import judge_fit
+from amala.pipeline.verdict import judge_fit
 from amala.report import content, pictures
-from amala.report.content import Reportable, Trace
+from amala.report.content import Reportable
 
 # Budgets that keep the file to a few megabytes. A mixture's components share them.
 VOLUME_VOXELS = 3e6
@@ -54,7 +54,7 @@ def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarr
         shape=" \N{MULTIPLICATION SIGN} ".join(map(str, atlases[0].template_.shape)),
         unit=content.length_unit(model),
         verdict=_verdict(model),
-        charts=list(map(_chart, content.traces(model))),
+        charts=[(_chart(trace.title, trace.values), trace) for trace in content.traces(model)],
         parts=[_part(atlas, weight, len(atlases), truth) for atlas, weight in zip(atlases, weights, strict=True)],
         table=_table(model),
         settings=_settings(model, command),
@@ -66,7 +66,7 @@ def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarr
 def _verdict(model: Reportable) -> dict[str, object]:
     table, fitted = model.subjects_, fit_of(content.atlases_of(model)[0]).fitted
     return {
-        "problems": judge_fit(model.history_, fitted),
+        "problems": judge_fit(model.history_, fitted, table),
         "n_images": len(table["name"]),
         "n_outliers": int(table["outlier"].sum()),
         "n_folded": int(np.count_nonzero(table["folded_fraction"])),
@@ -76,23 +76,15 @@ def _verdict(model: Reportable) -> dict[str, object]:
     }
 
 
-def _chart(trace: Trace) -> dict[str, object]:
-    top = max(float(np.nanmax(trace.values)), 1e-30) * 1.1
-    step = _CHART_WIDTH / len(trace.values)
+def _chart(title: str, values: np.ndarray) -> dict[str, object]:
+    top = max(float(np.nanmax(values)), 1e-30) * 1.1
+    step = _CHART_WIDTH / len(values)
     points = [
         f"{(number + 0.5) * step:.1f},{_CHART_HEIGHT * (1 - value / top):.1f}"
-        for number, value in enumerate(trace.values)
+        for number, value in enumerate(values)
         if np.isfinite(value)
     ]
-    return {
-        "title": trace.title,
-        "last": trace.values[-1],
-        "top": top,
-        "count": len(trace.values),
-        "points": " ".join(points),
-        "sampled": trace.first_sampled * step,
-        "averaged": trace.first_averaged * step,
-    }
+    return {"title": title, "values": values, "step": step, "points": " ".join(points)}
 
 
 def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -> dict[str, object]:
@@ -118,6 +110,7 @@ def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -
         "variability": volume("Variability", variability, (0, float(variability.max()))),
         "most_variable": variability.max(),
         "modes": [(caption, pictures.sheet(strips(frames), len(frames))) for caption, frames in modes],
+        "curves": [_chart(*curve) for curve in content.curves(atlas)],
         "samples": list(map(pictures.data_uri, strips(content.samples(atlas, N_SAMPLES)))),
     }
 
@@ -154,7 +147,7 @@ def _thumbnails(model: Reportable, wanted: set[int]) -> tuple[list, Mapping[int,
 def _settings(model: Reportable, command: str) -> dict[str, dict[str, object]]:
     atlas = content.atlases_of(model)[0]
     fitted, history = fit_of(atlas).fitted, model.history_
-    settings, unit = fitted.settings, content.length_unit(model)
+    settings, prior, unit = fitted.settings, fitted.parameters.prior, content.length_unit(model)
     options = encode_options(model.get_params(deep=False)) | {"random_state": fit_of(atlas).seed}
     libraries = {name: version(name) for name in ("numpy", "scipy", "scikit-learn", "nibabel", "pillow")}
     return {
@@ -167,7 +160,8 @@ def _settings(model: Reportable, command: str) -> dict[str, dict[str, object]]:
             "shading removed": "yes" if settings.bias_correction else "no",
             "control points": ", ".join(map(str, settings.control_points)),
             "coordinates": fitted.parameters.resolution.dim,
-            "prior SD of the displacement": f"{settings.deformation_sd * fitted.unit:.3g} {unit}",
+            "prior SD of the displacement": f"{math.sqrt(prior.centre.sum() / settings.ndim) * fitted.unit:.3g} {unit}",
+            "weight of that prior": f"{prior.weight:.3g} images",
             "temperature": f"{atlas.temperature_:.3g}",
             "iterations": ", ".join(map(str, np.bincount(history["phase"]))),
         },

@@ -14,6 +14,8 @@ from amala._errors import InputError
 Statistics = Arrays
 Theta = TypeVar("Theta")  # a model's parameters
 
+LATEST = "latest:"  # a statistic whose name starts so is that of the latest draws, and is not averaged
+
 # Statistics can fill much of the memory. A chunk stays in cache, so each array is read from memory once.
 _CHUNK = 1 << 15
 _COUNTERS = ("iteration", "kappa", "nu", "zeta")
@@ -73,6 +75,8 @@ def approximate(state: State[Theta], simulated: Statistics, gain: float) -> Cand
     """s + gain (S - s), written over S."""
     statistics, units, norms = _conform(simulated, state.statistics), dict(state.units), [(0.0, 0.0)]
     for name, previous in state.statistics.items():
+        if name.startswith(LATEST):
+            continue
         size, jump = _blend(statistics[name], previous, gain)
         if jump != 0:
             units[name] = units[name] or max(_max_norm(state.start_statistics[name]), jump / gain)

@@ -9,7 +9,7 @@ import numpy as np
 from amala._arrays import Arrays, Storable, nest, part_of
 from amala.saem.approximation import State
 from amala.saem.loop import Problem, iterate
-from amala.saem.schedule import Schedule
+from amala.saem.schedule import Schedule, Stage
 
 Stored = TypeVar("Stored", bound=Storable)  # parameters that a checkpoint can hold
 
@@ -17,13 +17,13 @@ Stored = TypeVar("Stored", bound=Storable)  # parameters that a checkpoint can h
 class Model(Problem[Stored], Protocol[Stored]):
     """A model with its chains, during one phase."""
 
-    @property
-    def schedule(self) -> Schedule: ...
+    def schedule_after(self, history: Sequence[np.ndarray]) -> Schedule:
+        """Given this phase's rows so far and nothing else, so that a resumed fit decides as it would have."""
 
     def enter(self, previous: Stored | None) -> State[Stored]:
         """Carry the chains and the parameters over from the phase before, or start them."""
 
-    def trace(self, number: int, state: State[Stored]) -> np.ndarray:
+    def trace(self, number: int, stage: Stage, state: State[Stored]) -> np.ndarray:
         """The history's row for an iteration of this phase, whose number is given."""
 
     def read_parameters(self, arrays: Arrays) -> Stored: ...
@@ -39,6 +39,10 @@ class Progress(Generic[Stored]):
     phase: int
     state: State[Stored]
     history: tuple[np.ndarray, ...]  # a row for each iteration of every phase so far
+
+    @property
+    def of_phase(self) -> tuple[np.ndarray, ...]:
+        return self.history[len(self.history) - self.state.iteration :]
 
     def to_arrays(self) -> Arrays:
         place = {"phase": np.asarray(self.phase), "history": np.array(self.history)}
@@ -61,8 +65,10 @@ def run_phases(
     for number, model in enumerate(models[progress.phase :], start=progress.phase):
         if number > progress.phase:
             progress = Progress(number, model.enter(progress.state.parameters), progress.history)
-        for state in iterate(model, progress.state, model.schedule):
-            progress = Progress(number, state, (*progress.history, model.trace(number, state)))
+        while progress.state.iteration < (schedule := model.schedule_after(progress.of_phase)).n_iterations:
+            state = next(iterate(model, progress.state, schedule))
+            row = model.trace(number, schedule.stage(state.iteration), state)
+            progress = Progress(number, state, (*progress.history, row))
             for callback in callbacks:
                 callback(progress)
     return progress

@@ -68,7 +68,8 @@ def test_a_damaged_or_newer_file_says_so(atlas, tmp_path, monkeypatch):
 def test_registration_carries_labels_and_its_warps_say_how(atlas, new):
     for image, truth, found in zip(new.images, new.labels, atlas.register(new.images), strict=True):
         assert dice(truth, found.labels)[2] > 0.95
-        assert found.volumes == {label: np.count_nonzero(found.labels == label) for label in (2, 1000)}
+        counts = {label: np.count_nonzero(found.labels == label) for label in (2, 1000)}
+        assert found.volumes == pytest.approx(counts, rel=0.08)  # less the atlas's bias
         points = np.indices(image.shape) + np.moveaxis(found.warp, -1, 0)[::-1]
         inner = np.s_[4:-4, 4:-4]
         expected = ndimage.map_coordinates(image, points, order=1, mode="nearest")

@@ -17,7 +17,7 @@ from amala.execution import throttle
 from amala.pipeline import training
 from amala.pipeline.formats import dump
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*still changing")
+pytestmark = pytest.mark.filterwarnings("ignore:Still changing")
 OPTIONS = {"random_state": 0, "n_iter": 6, "bias_correction": True}
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from simulated import two_kinds
-from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics import adjusted_rand_score, log_loss
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -10,7 +10,7 @@ import amala
 from amala.models.mixture import model
 
 QUICK = {"random_state": 0, "n_iter": 12}
-pytestmark = pytest.mark.filterwarnings("ignore:.*still changing")
+pytestmark = pytest.mark.filterwarnings("ignore:Still changing")
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +48,17 @@ def test_an_emptied_component_starts_again(monkeypatch):
 
 def test_the_held_out_score_prefers_the_true_number(mixture):
     images, held_out = two_kinds()[0][4:], two_kinds(5, seed=1)[0]
-    one, four = (amala.AtlasMixture(n_components=count, **QUICK).fit(images).score(held_out) for count in (1, 4))
-    assert mixture.score(held_out) > max(one + 50, four)
+    one, *more = (amala.AtlasMixture(n_components=k, **QUICK).fit(images).score(held_out) for k in (1, 3, 4, 6))
+    assert mixture.score(held_out) > max(one + 50, *more)
+
+
+def test_fit_predict_and_score_follow_one_rule():
+    images = two_kinds()[0][:10]  # of one kind, so that the choice is close
+    mixture = amala.AtlasMixture(**QUICK).fit(images)
+    joint = np.log(mixture.weights_) + np.transpose([one.score_samples(images) for one in mixture.components_])
+    bayes = np.exp(joint - mixture.score_samples(images)[:, None])
+    np.testing.assert_allclose(mixture.predict_proba(images), bayes, rtol=1e-3, atol=1e-200)
+    np.testing.assert_allclose(mixture.membership_, bayes, rtol=1e-3, atol=1e-200)
 
 
 def test_too_many_components_are_refused():
@@ -77,7 +86,9 @@ def test_the_classifier_works_in_a_pipeline_and_a_search(tmp_path):
     search = GridSearchCV(pipeline, {"atlasclassifier__n_components": [1, 2]}, cv=2).fit(images, names[kinds])
     assert search.best_score_ == 1
     np.testing.assert_array_equal(search.predict(new), names[new_kinds])
-    np.testing.assert_allclose(search.predict_proba(new), np.eye(2)[1 - new_kinds], atol=1e-3)
+    sureness = search.predict_proba(new)[np.arange(8), 1 - new_kinds]
+    assert 0.8 < sureness.mean() < 0.98  # 12 right answers are no proof: the rule of succession gives 13 / 14
+    assert search.best_estimator_[-1].n_features_in_ == 400
     search.best_estimator_[-1].save(tmp_path / "c.npz")
     np.testing.assert_array_equal(amala.load(tmp_path / "c.npz").predict(new), names[new_kinds])
 
@@ -115,4 +126,8 @@ def test_twenty_noisy_digits_a_class_classify_noisy_and_clean_ones(digits):
     classifier = amala.AtlasClassifier(random_state=0).fit(images + rng.standard_normal(images.shape), classes)
     test, truth = digits["test_images"][::4], digits["test_labels"][::4]
     assert classifier.score(test, truth) > 0.88
-    assert classifier.score(test + rng.standard_normal(test.shape), truth) > 0.83
+    probabilities = classifier.predict_proba(test + rng.standard_normal(test.shape))
+    accuracy = np.mean(probabilities.argmax(axis=1) == truth)
+    assert accuracy > 0.83
+    assert probabilities.max(axis=1).mean() == pytest.approx(accuracy, abs=0.05)
+    assert log_loss(truth, probabilities) < 0.5

@@ -9,13 +9,14 @@ from amala.models import defaults
 from amala.models.defaults import MARGIN
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.temperature import residual_sums, temperature_from
-from amala.models.template.inference import ModeFinder, folded_fractions, log_evidence, without_folds
+from amala.models.template.inference import ModeFinder, folded_fractions, log_evidence, shortening
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import gauss_newton_metric, posterior
 from amala.models.template.prior import Prior
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import choose_settings
 from amala.models.template.statistics import View, sufficient_statistics
+from amala.models.template.variation import Variation
 
 KINDS = pytest.mark.parametrize("kind", ["small", "diffeomorphic"])
 SHAPES = pytest.mark.parametrize("shape", [(16, 18), (40, 36), (14, 16, 12)])
@@ -31,7 +32,7 @@ def model(shape, kind="small", voxel=None, **options):
 
 def draw(parameters, n, seed=0):
     rng = np.random.default_rng(seed)
-    z = parameters.prior.draw(n, rng)
+    z = Variation.of_prior(parameters.prior).draw(n, rng)
     clean = parameters.likelihood.warp(z)
     return z, clean + np.sqrt(parameters.likelihood.noise_variance, dtype="f") * rng.standard_normal(clean.shape, "f")
 
@@ -82,13 +83,13 @@ def test_a_diffeomorphism_follows_the_flow_of_its_velocity_and_does_not_fold():
 def test_an_extreme_flow_is_stopped_before_it_folds():
     parameters = model((40, 36), "diffeomorphic")
     z = draw(parameters, 2)[0] * [[1], [12]]
-    kept = without_folds(parameters.resolution, z)
+    kept = z * shortening(parameters.resolution, z)[:, None]
     assert folded_fractions(parameters.resolution, z)[1] > 0 == folded_fractions(parameters.resolution, kept).max()
     np.testing.assert_array_equal(kept[0], z[0])
 
 
 def test_the_m_step_finds_what_a_numerical_maximiser_does():
-    parameters = model((4, 5), control_points=(1, 2)).at_temperature(3.0)
+    parameters = model((4, 5), control_points=(1, 2), deformation_sd=0.3, covariance_weight=10).at_temperature(3.0)
     resolution, photometry = parameters.resolution, parameters.likelihood.photometry
     z, images = draw(parameters, 6)
     images[0, 0] = np.nan
@@ -160,9 +161,9 @@ def test_the_evidence_matches_quadrature():
 @pytest.mark.parametrize("shape", [(16, 18), (26, 24, 28)])
 def test_local_variance_is_that_of_random_fields(shape):
     parameters = model(shape)
-    z = parameters.prior.draw(600, np.random.default_rng(0))
+    z = Variation.of_prior(parameters.prior).draw(600, np.random.default_rng(0))
     sampled = np.square(parameters.resolution.linear_deformation.displacement(z)).sum(axis=1).mean(axis=0)
-    np.testing.assert_allclose(parameters.prior.local_variance(), sampled, rtol=0.25)
+    np.testing.assert_allclose(Variation.of_prior(parameters.prior).local_variance(), sampled, rtol=0.25)
 
 
 def test_white_noise_is_not_tempered_and_smooth_noise_is():

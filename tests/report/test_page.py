@@ -3,6 +3,7 @@ import shutil
 import nibabel
 import numpy as np
 import pytest
+from paper_model import PaperModel
 from simulated import simulate, two_kinds
 
 import amala
@@ -65,11 +66,17 @@ def test_volumes_are_upright_to_scale_and_the_slider_moves(browser, show):
     assert pixels(browser, 1).mean() < 0.6 * coronal.mean()
 
 
-def test_the_first_screen_has_the_template_and_the_verdict(browser, show, atlas):
+def test_the_first_screen_has_the_template_and_the_verdict(browser, show):
+    atlas = amala.Atlas(random_state=0).fit(PaperModel((32, 32), 0.3).draw(30, 0)[0])
     find = show(atlas)
     assert np.corrcoef(pixels(browser, 0).ravel(), atlas.template_.ravel())[0, 1] > 0.999
     assert "has converged" in find("#verdict")[0].text
-    assert max(part.rect["y"] + part.rect["height"] for part in find("#overview canvas, .chart")) < 768
+    assert max(part.rect["y"] + part.rect["height"] for part in find("#overview canvas, #verdict")) < 768
+    assert [part.text.split(",")[0] for part in find(".curves figcaption")] == [
+        "compactness",
+        "generalisation",
+        "specificity",
+    ]
     assert browser.execute_script("return document.getAnimations().length") == 4, "the modes move"
 
 

@@ -47,14 +47,9 @@ class Extent:
         coarse = shrunk(grey_scale.tame(image.data, preparation), [max(resolution / step, 1.5) for step in spacing])
         step = np.divide(grid.shape, coarse.shape)
         seen = np.isfinite(coarse)
-        border = np.ones(coarse.shape, dtype=bool)
-        border[tuple(slice(1, -1) if size > 4 else slice(None) for size in coarse.shape)] = False
-        rim, contrast, plain = np.sort(coarse[border & seen]), preparation.object_contrast, preparation.plain_share
-        if rim.size and np.count_nonzero(np.abs(rim - rim[rim.size // 2]) < contrast / 2) > plain * rim.size:
-            inside = np.abs(coarse - rim[rim.size // 2]) > contrast
-            if inside.any():
-                outline = (np.argwhere(inside) + 0.5) * step - 0.5
-                return cls(grid, _edges(inside) * step - 0.5, outline, border[inside])
+        if (inside := foreground(coarse, preparation)) is not None:
+            outline = (np.argwhere(inside) + 0.5) * step - 0.5
+            return cls(grid, _edges(inside) * step - 0.5, outline, _border(coarse.shape)[inside])
         if seen.all() or not seen.any():
             return cls(grid, _whole_box(grid))
         return cls(grid, _edges(seen) * step - 0.5)
@@ -96,6 +91,21 @@ class Extent:
         voxel = np.linalg.norm(to_target[:-1, :-1], axis=1)
         padded = tips + MARGIN * (tips.sum(axis=0) / voxel).max() * voxel + MARGIN_VOXELS * voxel
         return padded, np.where(self.is_cut[ends], -np.inf, tips + voxel)
+
+
+def foreground(working: np.ndarray, preparation: Preparation) -> NDArray[np.bool_] | None:
+    """The voxels of the object, if the image shows one on a plain background."""
+    rim, contrast = np.sort(working[_border(working.shape) & np.isfinite(working)]), preparation.object_contrast
+    if not rim.size or np.mean(np.abs(rim - rim[rim.size // 2]) < contrast / 2) <= preparation.plain_share:
+        return None
+    inside = np.abs(working - rim[rim.size // 2]) > contrast
+    return inside if inside.any() else None
+
+
+def _border(shape: tuple[int, ...]) -> NDArray[np.bool_]:
+    border = np.ones(shape, dtype=bool)
+    border[tuple(slice(1, -1) if size > 4 else slice(None) for size in shape)] = False
+    return border
 
 
 def _whole_box(grid: Grid) -> Matrix:

@@ -94,7 +94,9 @@ class GroupwiseAligner:
             lambda row: Pyramid(images[row], grey_scales[row], extents[row], self.resolutions, PREPARATION),
             range(len(images)),
         )
-        rows = np.linspace(0, len(images) - 1, min(len(images), MOST_IN_MEAN)).round().astype(int)
+        # Evenly from dark to bright, so that the order of the input does not choose them.
+        order = np.argsort([np.nan_to_num(own.grey).mean() for own in self.pyramids], kind="stable")
+        rows = np.sort(order[np.linspace(0, len(images) - 1, min(len(images), MOST_IN_MEAN)).round().astype(int)])
         self.members, self.extents = [self.pyramids[row] for row in rows], [extents[row] for row in rows]
         self.anchors = np.array([member.anchors for member in self.members])
 

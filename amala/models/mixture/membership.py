@@ -48,7 +48,7 @@ class MixtureState:
     def whole(self) -> BlockState:
         """The parts put together in the block's order. A metric belongs to a template, and is left out."""
         order = np.argsort(np.concatenate([self.rows(component) for component in self.parts]))
-        tables = [replace(part, metric=None).to_arrays() for part in self.parts.values()]
+        tables = [replace(part, metric=None, curvature=None).to_arrays() for part in self.parts.values()]
         return BlockState.from_arrays(
             {name: np.concatenate([table[name] for table in tables])[order] for name in tables[0]}
         )

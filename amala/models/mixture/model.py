@@ -7,7 +7,7 @@ The simulation step moves each image's chain under its own template. Every few i
 image's component with z integrated out: given z, which suits one template only, it would never change.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -18,23 +18,26 @@ from amala.execution.population import Block, Population
 from amala.models.defaults import DRAWING_SHARE, FEWEST_MEMBERS, N_DRAWS
 from amala.models.mixture import membership
 from amala.models.mixture.membership import ComponentPopulation, MixtureState, reduce_each
-from amala.models.mixture.scoring import Scorer
+from amala.models.mixture.scoring import Scorer, Scoring
 from amala.models.mixture.start import start_assignments
 from amala.models.template import tasks
 from amala.models.template.model import TemplateModel
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.resolution import Resolution
+from amala.models.template.settling import TRACES
 from amala.saem.approximation import State, Statistics
 from amala.saem.schedule import Schedule, Stage
-
-Scoring = Callable[[np.ndarray, np.ndarray, int], tuple[np.ndarray, np.ndarray]]  # a method of Scorer
 
 
 @dataclass(frozen=True)
 class Groups:
     of_images: np.ndarray  # every group has at least FEWEST_MEMBERS for each of several components
     of_components: np.ndarray  # ascending
+
+    @property
+    def is_mixture(self) -> bool:
+        return not self.of_components.any()
 
 
 @dataclass(frozen=True)
@@ -64,9 +67,8 @@ class MixtureModel:
 
     read_chains = staticmethod(MixtureState.from_arrays)
 
-    @property
-    def schedule(self) -> Schedule:
-        return self.phase.schedule
+    def schedule_after(self, history: Sequence[np.ndarray]) -> Schedule:
+        return self.phase.schedule_after(np.array([rows[0] for rows in history]))
 
     @property
     def _components(self) -> list[TemplateModel]:
@@ -84,21 +86,22 @@ class MixtureModel:
         return State.start(_tie([state.parameters for state in states], statistics, self.groups), statistics)
 
     def simulate(self, parameters: Mixture, stage: Stage) -> Statistics:
-        if self._draws_assignments(stage.iteration):
+        if self._draws_assignments(stage):
             shape = len(self.groups.of_images), len(self.groups.of_components)
             noise = np.random.default_rng([self.seed, stage.iteration]).gumbel(size=shape)  # its argmax is a draw
-            self._reassign(parameters, Scorer(parameters.components, parameters.weights).quickly, noise)
+            scorer = Scorer(parameters.components, parameters.weights)
+            self._reassign(parameters, scorer.likelihood if self.groups.is_mixture else scorer.quickly, noise)
         steps = {
             k: partial(tasks.simulate, parameters=component, phase=self.phase, stage=stage)
             for k, component in enumerate(parameters.components)
         }
         results = reduce_each(self.population, steps, add_arrays)
-        return _stack([results[k] for k in steps])
+        return _stack([model.completed(results[k]) for k, model in enumerate(self._components)])
 
     def maximize(self, statistics: Statistics, parameters: Mixture, stage: Stage) -> Mixture:
         pooled = {"residuals": statistics["residuals"].sum(axis=0)}
         components = [
-            model.maximize(_part(statistics, k) | pooled, parameters.components[k], stage)
+            model.maximize(of_component(statistics, k) | pooled, parameters.components[k], stage)
             for k, model in enumerate(self._components)
         ]
         return _tie(components, statistics, self.groups)
@@ -107,19 +110,24 @@ class MixtureModel:
         for model in self._components:
             model.restart()
 
-    def trace(self, number: int, state: State[Mixture]) -> np.ndarray:
-        """(1 + components, TRACES): of all the images, then of each component's."""
-        components, model = state.parameters.components, self._components[0]
-        parts = [(one, _part(state.statistics, k)) for k, one in enumerate(components)]
-        parts.insert(0, (components[0], {name: value.sum(axis=0) for name, value in state.statistics.items()}))
-        return np.array([model.trace(number, State(*part, {}, {}, state.iteration, state.kappa)) for part in parts])
+    def trace(self, number: int, stage: Stage, state: State[Mixture]) -> np.ndarray:
+        """(1 + components, TRACES): the mean over all the images, then each component's."""
+        components = enumerate(zip(self._components, state.parameters.components, strict=True))
+        rows = [
+            model.trace(number, stage, replace(state, parameters=own, statistics=of_component(state.statistics, k)))  # type: ignore[arg-type]
+            for k, (model, own) in components
+        ]
+        average = partial(np.average, axis=0, weights=state.statistics["count"] + 1e-9)
+        mean = rows[0] + average(rows - rows[0])  # about the first, so that what they share stays exact
+        is_sd = [name.endswith("_sd") for name in TRACES]
+        return np.array([np.where(is_sd, np.sqrt(average(np.square(rows))), mean), *rows])
 
     def read_parameters(self, arrays: Arrays) -> Mixture:
         return Mixture.from_arrays(arrays, self.phase.resolution)
 
     def settle(self, mixture: Mixture) -> np.ndarray:
         """Put each image in its most probable component, and return the scores."""
-        return self._reassign(mixture, Scorer(mixture.components, mixture.weights).carefully, 0.0)
+        return self._reassign(mixture, Scorer(mixture.components, mixture.weights).likelihood, 0.0)
 
     def _reassign(self, mixture: Mixture, scoring: Scoring, noise: np.ndarray | float) -> np.ndarray:
         """By the highest score plus noise. A score is -inf for the components of other groups."""
@@ -130,9 +138,12 @@ class MixtureModel:
         )
         return found["scores"]
 
-    def _draws_assignments(self, iteration: int) -> bool:
-        iterations = np.ceil(np.linspace(0, max(DRAWING_SHARE * self.schedule.n_iterations, 1), N_DRAWS + 1))
-        return self.is_last and np.bincount(self.groups.of_components).max() > 1 and iteration in iterations
+    def _draws_assignments(self, stage: Stage) -> bool:
+        """At even intervals, and for as long as burn-in goes on."""
+        span = max(DRAWING_SHARE * self.phase.schedule.n_iterations, 1)
+        is_due = stage.iteration * N_DRAWS // span > (stage.iteration - 1) * N_DRAWS // span
+        has_choice = self.is_last and np.bincount(self.groups.of_components).max() > 1
+        return bool(has_choice and is_due and (stage.burn_in or stage.iteration < span + 1))
 
 
 def refill(assignments: np.ndarray, groups: Groups, misfit: np.ndarray) -> np.ndarray:
@@ -168,7 +179,7 @@ def _tie(components: Sequence[Parameters], statistics: Statistics, groups: Group
     noise = dict(zip(("noise_variance", "temperature"), shared, strict=True))
     counts = statistics["count"] + 1
     return Mixture(
-        tuple(Parameters(replace(one.likelihood, **noise), one.prior) for one in components),
+        tuple(replace(one, likelihood=replace(one.likelihood, **noise)) for one in components),
         counts / np.bincount(groups.of_components, counts)[groups.of_components],
     )
 
@@ -177,5 +188,5 @@ def _stack(parts: Sequence[Statistics]) -> Statistics:
     return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
 
 
-def _part(statistics: Statistics, component: int) -> Statistics:
+def of_component(statistics: Statistics, component: int) -> Statistics:
     return {name: value[component, ...] for name, value in statistics.items()}

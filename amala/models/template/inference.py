@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -73,12 +74,12 @@ def folded_fractions(resolution: Resolution, z: np.ndarray, n_threads: int = 1) 
     return folded
 
 
-def without_folds(resolution: Resolution, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """An extreme flow can fold on the mesh that it is computed on. It is then stopped a little earlier."""
-    z, suspects = z.copy(), np.arange(len(z) if resolution.settings.deformation == "diffeomorphic" else 0)
-    while len(suspects := suspects[folded_fractions(resolution, z[suspects], n_threads) > 0]):
-        z[suspects] *= SHORTENING
-    return z
+def shortening(resolution: Resolution, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+    """The share of each z to keep. An extreme flow can fold on its mesh, and is then stopped a little earlier."""
+    shares, suspects = np.ones(len(z)), np.arange(len(z) if resolution.settings.deformation == "diffeomorphic" else 0)
+    while len(suspects := suspects[folded_fractions(resolution, z[suspects] * shares[suspects, None], n_threads) > 0]):
+        shares[suspects] *= SHORTENING
+    return shares
 
 
 def _template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
@@ -96,17 +97,19 @@ def _coarsened(parameters: Parameters, shrink: int, n_threads: int) -> Parameter
 
 
 def log_evidence(parameters: Parameters, modes: PosteriorModes, n_threads: int = 1) -> np.ndarray:
-    """log p(image) by Laplace's method at the mode, with each image's own Gauss-Newton curvature.
+    """log p(image) by Laplace's method, with each image's own Gauss-Newton curvature.
 
-    The density is that of the untempered noise; the temperature only widens the posterior of z.
+    The temperature is no part of the model: it only leads the way to `modes`, from which the ascent goes on.
     """
-    resolution, variance = parameters.resolution, parameters.likelihood.noise_variance
-    exact = posterior(parameters.at_temperature(1.0), modes.images, n_threads=n_threads)
-    evidence = exact(modes.z)[0] - 0.5 * modes.n_observed * np.log(2 * np.pi * variance)
-    evidence -= 0.5 * parameters.prior.covariance.log_determinant()
-    for some in metric_batches(len(evidence), resolution):
-        metric = gauss_newton_metric(parameters, modes.images[some], modes.z[some], per_image=True, n_threads=n_threads)
-        evidence[some] -= 0.5 * metric.log_determinant()
+    exact = parameters.at_temperature(1.0)
+    evidence = -0.5 * modes.n_observed * np.log(2 * np.pi * exact.likelihood.noise_variance)
+    evidence -= 0.5 * exact.prior.covariance.log_determinant()
+    for some in metric_batches(len(evidence), exact.resolution):
+        images, z = modes.images[some], modes.z[some]
+        curvature = partial(gauss_newton_metric, exact, images, per_image=True, n_threads=n_threads)
+        target = posterior(exact, images, n_threads=n_threads)
+        z, peak = ascend(target, z, metric=curvature(z), n_steps=REGISTER_FINE_STEPS, n_threads=n_threads)
+        evidence[some] += peak - 0.5 * curvature(z).log_determinant()
     return np.asarray(evidence)
 
 

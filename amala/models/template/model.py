@@ -1,5 +1,6 @@
 """One template as a model for SAEM: how a phase starts, its simulation step and its M-step."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,15 +13,15 @@ from amala.models.template import tasks
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.shading import with_shading
 from amala.models.template.appearance.temperature import temperature_from
+from amala.models.template.collapsed import Collapsed, with_latest
+from amala.models.template.empirical_bayes import centred, no_evidence
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.prior import Prior
 from amala.models.template.statistics import are_outliers
 from amala.models.template.tasks import BlockState
-from amala.saem.approximation import State, Statistics
+from amala.saem.approximation import LATEST, State, Statistics
 from amala.saem.schedule import Schedule, Stage
-
-TRACES = ("phase", "burn_in", "noise_variance", "temperature", "acceptance", "deformation_sd", "restarts")
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,8 @@ class TemplateModel:
 
     read_chains = staticmethod(BlockState.from_arrays)
 
-    @property
-    def schedule(self) -> Schedule:
-        return self.phase.schedule
+    def schedule_after(self, history: Sequence[np.ndarray]) -> Schedule:
+        return self.phase.schedule_after(np.array(history))
 
     def enter(self, previous: Parameters | None) -> State[Parameters]:
         resolution, left_out = self.phase.resolution, np.empty(0, dtype=int)
@@ -51,11 +51,17 @@ class TemplateModel:
             # Residuals from a flat template say nothing about shading or temperature: first take the plain mean.
             parameters = replace(parameters, likelihood=parameters.likelihood.maximize(statistics, 10, self.n_threads))
             statistics = self.population.reduce(partial(task, parameters=parameters), add_arrays)
-        return State.start(self.maximize(statistics, parameters, self.schedule.stage(0)), statistics)
+        if self.phase.learns_prior:
+            statistics = with_latest(statistics) | no_evidence(resolution.n_dense, resolution.dim)
+        return State.start(self.maximize(statistics, parameters, self.phase.schedule.stage(0)), statistics)
 
     def simulate(self, parameters: Parameters, stage: Stage) -> Statistics:
         task = partial(tasks.simulate, parameters=parameters, phase=self.phase, stage=stage)
-        return self.population.reduce(task, add_arrays)
+        return self.completed(self.population.reduce(task, add_arrays))
+
+    def completed(self, sums: Statistics) -> Statistics:
+        """The sums over all the images, with what learning the prior needs besides."""
+        return with_latest(centred(sums)) if self.phase.learns_prior else sums
 
     def maximize(self, statistics: Statistics, parameters: Parameters, stage: Stage) -> Parameters:
         """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
@@ -65,22 +71,28 @@ class TemplateModel:
             temperature = given or temperature_from(statistics["residuals"])
             parameters = parameters.at_temperature(temperature * self.phase.annealing_at(k))
         n_steps = FIRST_SOLVER_STEPS if k == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
-        return Parameters(
-            parameters.likelihood.maximize(statistics, n_steps, self.n_threads),
-            parameters.prior.maximize(statistics, learn_covariance=k > self.phase.n_held),
-        )
+        likelihood, prior, is_free = parameters.likelihood, parameters.prior, k > self.phase.n_held
+        collapsed = None
+        if is_free and self.phase.learns_prior and min(statistics["count"], statistics[LATEST + "count"]) > 1:
+            prior = prior.relearnt(statistics, likelihood.temperature, burn_in=stage.burn_in)
+            collapsed = Collapsed.of(prior, statistics)
+        likelihood = likelihood.maximize(statistics, n_steps, self.n_threads)
+        return Parameters(likelihood, prior.maximize(statistics, learn_covariance=is_free), collapsed)
 
     def restart(self) -> None:
         self.population.reduce(tasks.restart, add_arrays)
 
-    def trace(self, number: int, state: State[Parameters]) -> np.ndarray:
-        """In the order of TRACES."""
+    def trace(self, number: int, stage: Stage, state: State[Parameters]) -> np.ndarray:
+        """In the order of `settling.TRACES`."""
         likelihood, statistics = state.parameters.likelihood, state.statistics
         count = max(float(statistics["count"]), 1e-12)
         squares = np.trace(statistics["z_dense"]) + statistics["z_diagonal"].sum()
-        place = number, state.iteration <= self.schedule.n_burn_in
+        place = number, stage.burn_in
         chains = statistics["accepted"] / count, np.sqrt(squares / count / self.phase.resolution.settings.ndim)
-        return np.array([*place, likelihood.noise_variance, likelihood.temperature, *chains, state.kappa])
+        prior, template = state.parameters.prior, likelihood.template
+        detail = np.sqrt(sum(np.mean(np.square(np.diff(template, axis=axis))) for axis in range(template.ndim)))
+        learnt = np.sqrt(prior.variances.sum() / template.ndim), prior.weight, detail
+        return np.array([*place, likelihood.noise_variance, likelihood.temperature, *chains, state.kappa, *learnt])
 
     def read_parameters(self, arrays: Arrays) -> Parameters:
         return Parameters.from_arrays(arrays, self.phase.resolution)

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from amala._arrays import Arrays
+from amala._arrays import Arrays, nest, part_of
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.photometry import photometry_of
+from amala.models.template.collapsed import Collapsed
 from amala.models.template.prior import Prior
 from amala.models.template.resolution import Resolution
 from amala.samplers.dense_diagonal import DenseDiagonal
@@ -16,6 +17,7 @@ from amala.samplers.dense_diagonal import DenseDiagonal
 class Parameters:
     likelihood: Likelihood
     prior: Prior
+    collapsed: Collapsed | None = None  # what the chains have in its place, during a fit that learns the prior
 
     @property
     def resolution(self) -> Resolution:
@@ -32,7 +34,10 @@ class Parameters:
             "temperature": np.asarray(self.likelihood.temperature),
             "covariance_dense": self.prior.covariance.dense[0],
             "covariance_diagonal": self.prior.covariance.diagonal[0],
+            "centre": self.prior.centre,
+            "weight": np.asarray(self.prior.weight),
             "mean_z": self.prior.mean_z,
+            **nest({"collapsed": self.collapsed.to_arrays() if self.collapsed else {}}),
         }
 
     @classmethod
@@ -40,4 +45,8 @@ class Parameters:
         noise = float(arrays["noise_variance"]), float(arrays["temperature"])
         likelihood = Likelihood(photometry_of(resolution), arrays["alpha"], arrays["raster"], *noise)
         covariance = DenseDiagonal(arrays["covariance_dense"][None], arrays["covariance_diagonal"][None])
-        return cls(likelihood, Prior(resolution, covariance, arrays["mean_z"]))
+        centre, weight = resolution.prior_variance, resolution.settings.covariance_weight
+        if resolution.settings.learns_prior:
+            centre, weight = arrays["centre"], float(arrays["weight"])
+        prior, collapsed = Prior(resolution, covariance, centre, weight, arrays["mean_z"]), part_of(arrays, "collapsed")
+        return cls(likelihood, prior, Collapsed.from_arrays(collapsed) if collapsed else None)

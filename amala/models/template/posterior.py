@@ -26,17 +26,25 @@ def posterior(
 def gauss_newton_metric(
     parameters: Parameters, images: np.ndarray, z: np.ndarray, *, per_image: bool, n_threads: int = 1
 ) -> Metric:
-    """J'J / sigma^2 + inv(Gamma), with J the deformed template's derivative in z.
+    """One metric for each image at its z, or the mean over a sample of them."""
+    sample = slice(None) if per_image else spread_sample(len(z), parameters.resolution)
+    curvature = information(parameters.likelihood, images[sample], z[sample], per_image, n_threads)
+    return metric_from(curvature, parameters.prior.precision, n_threads)
 
-    It is one metric for each image at its z, or the mean over a sample of them.
-    """
-    resolution, likelihood, precision = parameters.resolution, parameters.likelihood, parameters.prior.precision
-    if per_image:
-        products = _slope_products(likelihood, images, z, n_threads)
-    else:
-        sample = spread_sample(len(z), resolution)
-        products = _slope_products(likelihood, images[sample], z[sample], n_threads)
-        products = products if len(products) == 1 else products.mean(axis=0, keepdims=True)
+
+def metric_from(curvature: DenseDiagonal, precision: DenseDiagonal, n_threads: int = 1) -> Metric:
+    """J'J / sigma^2 + inv(Gamma)."""
+    total = DenseDiagonal(curvature.dense + precision.dense, curvature.diagonal + precision.diagonal)
+    return Metric.from_precision(total, n_threads)
+
+
+def information(
+    likelihood: Likelihood, images: np.ndarray, z: np.ndarray, per_image: bool, n_threads: int = 1
+) -> DenseDiagonal:
+    """J'J / sigma^2, with J the deformed template's derivative in z: for each image, or their mean."""
+    resolution, products = likelihood.resolution, _slope_products(likelihood, images, z, n_threads)
+    if not per_image and len(products) > 1:
+        products = products.mean(axis=0, keepdims=True)
     sums, n, m = resolution.basis_products, len(products), resolution.n_dense
     nodes = likelihood.photometry.refinement / resolution.sides  # of the raster, in a unit of length
     gain = nodes[resolution.linear_deformation.axis] / np.sqrt(likelihood.tempered_variance)
@@ -44,20 +52,18 @@ def gauss_newton_metric(
     # J'J[j, k] = sum over v of slope_a(v) slope_b(v) B_j(v) B_k(v), where z_j moves axis a and z_k axis b.
     summed = sums.dense(products, n_threads).reshape(n, -1)
     dense = voxels.gather(summed, sums.slots_by_axes, np.outer(gain[:m], gain[:m]).ravel(), n_threads)
-    dense = dense.reshape(n, m, m)
-    dense += precision.dense
     diagonal = np.empty((n, 0))
     if resolution.dim > m:
         is_square = np.equal(*np.triu_indices(resolution.settings.ndim))
         summed = sums.diagonal(products[:, is_square], n_threads).reshape(n, -1)
         diagonal = voxels.gather(summed, resolution.linear_deformation.slots[m:], gain[m:] ** 2, n_threads)
-        diagonal += precision.diagonal
-    return Metric.from_precision(DenseDiagonal(dense, diagonal), n_threads)
+    return DenseDiagonal(dense.reshape(n, m, m), diagonal)
 
 
-def spread_sample(n_images: int, resolution: Resolution) -> slice:
-    """Evenly spaced images, enough for an average over voxels."""
-    return slice(None, None, -(-n_images // max(MOST_SAMPLED_VOXELS // resolution.n_voxels, 1)))
+def spread_sample(n_images: int, resolution: Resolution, turn: int = 0) -> slice:
+    """Evenly spaced images, enough for an average over voxels. Each turn takes others."""
+    step = -(-n_images // max(MOST_SAMPLED_VOXELS // resolution.n_voxels, 1))
+    return slice(turn % step, None, step)
 
 
 def _slope_products(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int) -> np.ndarray:

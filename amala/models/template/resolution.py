@@ -36,6 +36,7 @@ class Resolution:
         self.dim = int(np.count_nonzero(self._coordinates.frequency <= highest))
         self.n_dense = min(self._coordinates.n_dense, self.dim)
         self.prior_variance = self._coordinates.prior_variance[: self.dim]
+        self.frequency = self._coordinates.frequency[: self.dim]
 
     def __reduce__(self) -> tuple:
         return resolution_of, (self.settings, self.shrink)

@@ -53,6 +53,8 @@ class Settings:
     temperature: float | None  # None: from the residuals
     deformation: DeformationKind
     bias_correction: bool
+    learns_spectrum: bool  # whether Sigma_g only starts from `deformation_sd`, and is estimated
+    learns_weight: bool  # likewise for a_g
     # The coordinates z
     kernel_width: float  # over the spacing of the control points, for the template too
     prior_widths: tuple[float, ...]  # of the kernels in Sigma_g: wide ones make shifts and bends cheap
@@ -75,6 +77,11 @@ class Settings:
     @property
     def ndim(self) -> int:
         return len(self.shape)
+
+    @property
+    def learns_prior(self) -> bool:
+        """If not, the M-step for Gamma is the paper's."""
+        return self.learns_spectrum or self.learns_weight
 
     @property
     def extent(self) -> np.ndarray:
@@ -132,6 +139,8 @@ def choose_settings(
         temperature=None if temperature is None else float(temperature),
         deformation=deformation,
         bias_correction=bool(bias_correction),
+        learns_spectrum=deformation_sd is None,
+        learns_weight=covariance_weight is None,
         kernel_width=KERNEL_WIDTH,
         prior_widths=tuple(widths.tolist()),
         # The corners of the spectrum are half of a volume's coordinates, with next to no variance.

@@ -1,6 +1,9 @@
 """The simulation step for one block of images. The functions that take `n_threads` third are tasks."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -8,9 +11,10 @@ from amala._arrays import Arrays, nest, part_of
 from amala.execution.population import Block
 from amala.models.defaults import METRIC_LIFETIME
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
+from amala.models.template.empirical_bayes import evidence
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
-from amala.models.template.posterior import gauss_newton_metric, posterior
+from amala.models.template.posterior import information, metric_from, posterior, spread_sample
 from amala.models.template.resolution import Resolution
 from amala.models.template.statistics import View, sufficient_statistics
 from amala.saem.approximation import Statistics
@@ -18,6 +22,7 @@ from amala.saem.schedule import Stage
 from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
+from amala.samplers.mode import Mode
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class BlockState:
     weights: np.ndarray  # in the statistics; 0 for an image that is left out
     shading: np.ndarray | None = None
     metric: Metric | None = None
+    curvature: DenseDiagonal | None = None  # in its place while the prior is learnt: the likelihood's part of it
     view: View | None = None  # a cache: it follows from the rest, and is not pickled
 
     def __getstate__(self) -> dict:
@@ -45,13 +51,17 @@ class BlockState:
         arrays["mean_z"] = self.posterior_mean
         if self.shading is not None:
             arrays["shading"] = self.shading
-        if self.metric is not None:
-            arrays |= {"metric_dense": self.metric.root.dense, "metric_diagonal": self.metric.root.diagonal}
+        for name, matrix in (("metric", self.metric.root if self.metric else None), ("curvature", self.curvature)):
+            if matrix is not None:
+                arrays |= {f"{name}_dense": matrix.dense, f"{name}_diagonal": matrix.diagonal}
         return arrays
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "BlockState":
-        root = DenseDiagonal(arrays["metric_dense"], arrays["metric_diagonal"]) if "metric_dense" in arrays else None
+        root, curvature = (
+            DenseDiagonal(arrays[f"{name}_dense"], arrays[f"{name}_diagonal"]) if f"{name}_dense" in arrays else None
+            for name in ("metric", "curvature")
+        )
         return cls(
             Chains.from_arrays(part_of(arrays, "chains")),
             start=arrays["start"],
@@ -60,7 +70,16 @@ class BlockState:
             weights=arrays["weights"],
             shading=arrays.get("shading"),
             metric=None if root is None else Metric(root),
+            curvature=curvature,
         )
+
+
+# A block's state -> the rows of the block that belong to one template, and a state with a row for every image.
+Selector = Callable[[Any], tuple[np.ndarray, BlockState]]
+
+
+def whole_block(state: BlockState) -> tuple[np.ndarray, BlockState]:
+    return np.arange(len(state.posterior_mean)), state
 
 
 def enter_phase(
@@ -83,7 +102,7 @@ def enter_phase(
     view = View.of(resolution, reduced, shading, n_threads)
     weights = 1.0 - np.isin(block.indices, left_out)
     # Only the last phase draws random numbers, so every phase may start the same streams.
-    state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, None, view)
+    state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, view=view)
     return state, _summarize(state, view, parameters, True, n_threads)
 
 
@@ -91,27 +110,39 @@ def simulate(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters, phase: Phase, stage: Stage
 ) -> tuple[BlockState, Statistics]:
     view = state.viewing(block, phase.resolution, n_threads)
+    likelihood, z = parameters.likelihood, state.chains.position
+    # A metric built from the current z is adaptation, so it stands still after burn-in.
+    is_due = stage.burn_in and (stage.iteration - 1) % METRIC_LIFETIME == 0
+    sample = spread_sample(len(z), phase.resolution, stage.iteration * phase.learns_prior)
+    shared = cache(partial(information, likelihood, view.images[sample], z[sample], False, n_threads))
+    if (is_due or state.metric is state.curvature is None) and phase.sampler.uses_metric:
+        curvature = information(likelihood, view.images, z, True, n_threads) if phase.per_image_metric else shared()
+        if phase.learns_prior:
+            state = replace(state, curvature=curvature)
+        else:
+            state = replace(state, metric=metric_from(curvature, parameters.prior.precision, n_threads))
     state = _move(state, view, parameters, phase, stage, n_threads)
-    return state, _summarize(state, view, parameters, stage.burn_in, n_threads)
+    statistics = _summarize(state, view, parameters, stage.burn_in, n_threads)
+    if phase.learns_prior:
+        z, anchor = state.chains.position, None if isinstance(phase.sampler, Mode) else state.start
+        force = np.asarray(likelihood.of(view.images, n_threads=n_threads)(z, True)[1])
+        covariance, first_variances = parameters.prior.covariance, phase.resolution.prior_variance
+        statistics |= evidence(covariance, first_variances, shared(), z, force, anchor, state.weights)
+    return state, statistics
 
 
 def _move(
     state: BlockState, view: View, parameters: Parameters, phase: Phase, stage: Stage, n_threads: int
 ) -> BlockState:
-    chains, metric = state.chains.copy(), state.metric
-    # A metric built from the current z is adaptation, so it stands still after burn-in.
-    is_stale = metric is None or (stage.burn_in and (stage.iteration - 1) % METRIC_LIFETIME == 0)
-    if is_stale and phase.sampler.uses_metric:
-        metric = gauss_newton_metric(
-            parameters, view.images, chains.position, per_image=phase.per_image_metric, n_threads=n_threads
-        )
+    chains = state.chains.copy()
+    if (collapsed := parameters.collapsed) is None:
+        target = posterior(parameters, view.images, n_threads=n_threads)
+    else:
+        log_likelihood = parameters.likelihood.of(view.images, n_threads=n_threads)
+        target = collapsed.posterior(log_likelihood, parameters.prior, chains.position, state.weights, n_threads)
+    metric = state.metric if state.curvature is None else metric_from(state.curvature, target.precision, n_threads)
     info = phase.sampler.advance(
-        posterior(parameters, view.images, n_threads=n_threads),
-        chains,
-        n_steps=phase.n_steps,
-        metric=metric,
-        tuning=stage.tuning,
-        n_threads=n_threads,
+        target, chains, n_steps=phase.n_steps, metric=metric, tuning=stage.tuning, n_threads=n_threads
     )
     if stage.burn_in:
         chains.position[:, : phase.resolution.n_dense] -= parameters.prior.mean_z[: phase.resolution.n_dense]
@@ -121,7 +152,6 @@ def _move(
         chains=chains,
         posterior_mean=chains.position if gain == 1 else (1 - gain) * state.posterior_mean + gain * chains.position,
         acceptance=(1 - gain) * state.acceptance + gain * info.acceptance,
-        metric=metric,
         view=view,
     )
 
