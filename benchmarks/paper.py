@@ -3,21 +3,22 @@
     pip install scikit-image
     python benchmarks/paper.py [gaussian] [methods] [defaults] [samples] [limit] [race] [callosum] [dendrites]
 
-Where methods are compared, each fits the paper's model (small deformations) from the plain mean.
+Where methods are compared, each fits the paper's model (small deformations, a given prior) from the plain mean.
 """
 
 import itertools
 
 import numpy as np
 import pictures
-from common import data_folder, digits, print_table, run_parts, spines, timed
+from common import data_folder, digits, print_table, reference_labels, run_parts, spines, timed
 from overlap import dice
 from scipy import stats
+from sklearn.metrics import log_loss
 
 import amala
-from amala.io.inputs.sources import collect_sources
 
-PLAIN = {"random_state": 0, "deformation": "small", "coarse_to_fine": False}
+MODEL = {"deformation": "small", "deformation_sd": 0.63, "covariance_weight": 10}  # for digits
+PLAIN = {"random_state": 0, "coarse_to_fine": False, **MODEL}
 # A step of Gibbs is a sweep over every coordinate, and one of FAM an ascent of 15 gradients.
 METHODS = {
     "FAM-EM": {"sampler": "fam", "n_iter": 40},
@@ -25,7 +26,8 @@ METHODS = {
     "MALA": {"sampler": "mala", "n_iter": 100, "n_steps": 10},
     "adaptive MALA": {"sampler": "adaptive-mala", "n_iter": 100, "n_steps": 10},
     "AMALA as published": {"sampler": "amala-published", "n_iter": 150, "n_steps": 1},
-    "AMALA": {"sampler": "amala", "n_iter": 100},
+    "preconditioned MALA": {"sampler": amala.AMALA(anisotropy=0), "n_iter": 100, "n_steps": 3},
+    "AMALA": {"sampler": "amala", "n_iter": 100, "n_steps": 3},
 }
 NOISE = {False: "clean", True: "noisy"}
 
@@ -76,14 +78,17 @@ def methods() -> None:
 
     def row(picture: str, name: str, noisy: bool, count: int) -> tuple:
         classifier = amala.AtlasClassifier(**PLAIN, **METHODS[name], control_points=count)
-        seconds = timed(classifier.fit, *digits("train", noisy, 20))[1]
+        classifier.fit(*digits("train", noisy, 20))
         templates[picture][f"{name}, {NOISE[noisy]}, {2 * count**2} coordinates"] = np.hstack(classifier.templates_)
         errors = error(classifier, False), error(classifier, True) if noisy else ""
-        return name, NOISE[noisy], 2 * count**2, seconds, *errors
+        steps = METHODS[name]["n_iter"] * METHODS[name].get("n_steps", 1)
+        return name, NOISE[noisy], 2 * count**2, steps, *errors
 
     cases = [("methods", name, noisy, 6) for name in METHODS for noisy in NOISE]
-    cases += [("dimensions", name, True, count) for count in (8, 10) for name in ("MALA", "AMALA")]
-    header = ("method", "trained", "coordinates", "fit, s", "error on clean, %", "on noisy, %")
+    cases += [
+        ("dimensions", name, True, count) for count in (8, 10) for name in ("MALA", "preconditioned MALA", "AMALA")
+    ]
+    header = ("method", "trained", "coordinates", "steps", "error on clean, %", "on noisy, %")
     print_table(header, itertools.starmap(row, cases))
     for name, panels in templates.items():
         pictures.strips(name, panels, 2)
@@ -92,10 +97,15 @@ def methods() -> None:
 def defaults() -> None:
     def row(noisy: bool, count: int) -> tuple:
         classifier = amala.AtlasClassifier(random_state=0, control_points=count).fit(*digits("train", noisy, 20))
-        return NOISE[noisy], 2 * count**2, error(classifier, False), error(classifier, True) if noisy else ""
+        images, classes = digits("test", noisy)
+        found = classifier.predict_proba(images)
+        own = f"{100 * np.mean(found.argmax(axis=1) != classes):.1f}"
+        errors = (error(classifier, False), own) if noisy else (own, "")
+        return NOISE[noisy], 2 * count**2, *errors, log_loss(classes, found), f"{100 * found.max(axis=1).mean():.1f}"
 
     cases = [(False, 6), (True, 6), (True, 8), (True, 10)]
-    print_table(("trained", "coordinates", "error on clean, %", "on noisy, %"), itertools.starmap(row, cases))
+    header = "trained", "coordinates", "error on clean, %", "on noisy, %", "log loss, as trained", "sureness, %"
+    print_table(header, itertools.starmap(row, cases))
 
 
 def samples() -> None:
@@ -115,14 +125,20 @@ def samples() -> None:
     pictures.save(figure, "noise")
 
 
-def limit(n_runs: int = 1000) -> None:
-    """The noise estimate on the noisy digit 2, over runs that differ only in their random numbers."""
-    images, atlas = twenty(2, True), amala.Atlas(deformation="small", n_iter=16, metric="shared", n_jobs=1)
-    estimates = np.array([atlas.set_params(random_state=k).fit(images).noise_variance_ for k in range(n_runs)])
-    row = (n_runs, estimates.mean(), estimates.std(), stats.skew(estimates), stats.shapiro(estimates).pvalue)
-    print_table(("runs", "mean", "SD", "skewness", "Shapiro-Wilk p"), [row])
+def limit(n_runs: int = 200) -> None:
+    """The noise estimate on the noisy digit 2, over runs that differ only in their random numbers.
+
+    By the central limit theorem it is Gaussian about one limit, with an SD that falls as the root of the last gain.
+    """
+    images, rows = twenty(2, True), []
+    for n_iter in (80, 320):
+        fits = (amala.Atlas(**MODEL, n_iter=n_iter, metric="shared", random_state=k).fit(images) for k in range(n_runs))
+        estimates, converged = np.transpose([(atlas.noise_variance_, atlas.converged_) for atlas in fits])
+        mean, sd, shape = estimates.mean(), estimates.std(), (stats.skew(estimates), stats.shapiro(estimates).pvalue)
+        rows.append((n_iter, f"{converged.mean():.0%}", f"{mean:.4f}", sd, sd / (n_iter / 2) ** -0.3, *shape))
+    print_table(("iterations", "converged", "mean", "SD", "over the gain's root", "skewness", "Shapiro-Wilk p"), rows)
     (figure, [[panel]]), points = pictures.grid(1, 1, (6, 3)), np.linspace(estimates.min(), estimates.max())
-    panel.hist(estimates, 35, density=True, color="0.7")
+    panel.hist(estimates, 20, density=True, color="0.7")
     panel.plot(points, stats.norm.pdf(points, estimates.mean(), estimates.std()))
     panel.set(xlabel="noise variance", yticks=[])
     pictures.save(figure, "limit")
@@ -153,7 +169,7 @@ def race() -> None:
 def callosum() -> None:
     """After the usual ascent: from the plain mean, one sweep of Gibbs takes as long as a whole default fit."""
     train, test = (data_folder() / "callosum" / split for split in ("train", "test"))
-    truths = [source.read_labels().data for source in collect_sources(test / "images", labels=test / "labels")]
+    truths = [one.data for one in reference_labels("callosum", "test")]
     rows, panels = [], {}
     for name in ("FAM-EM", "hybrid Gibbs", "AMALA"):
         atlas = amala.Atlas(**METHODS[name] | {"n_iter": None}, random_state=0, deformation="small")

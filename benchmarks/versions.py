@@ -6,6 +6,7 @@ OTHER_PYTHON is the interpreter of an environment that has the other version. Ea
 images, and the figures are means.
 """
 
+import importlib
 import json
 import os
 import subprocess
@@ -20,7 +21,8 @@ from overlap import dice
 
 def measure(name: str, seed: int) -> tuple[float, float]:
     """Dice, and processor seconds to fit."""
-    import sklearn.exceptions  # noqa: F401  # a warning would import it, and imports are not timed
+    for module in ("scipy.ndimage", "sklearn.exceptions"):  # a fit would import them, and imports are not timed
+        importlib.import_module(module)
 
     import amala
 

@@ -67,11 +67,11 @@ SHORTENING = 0.95  # of a flow that folds, again and again until it does not
 
 # SAEM. Its iterations are the budget over the root of the number of voxels: a large image pins its deformation
 # down, so that the ascent leaves little to do, and a small one is cheap.
-ITERATION_BUDGET, LEAST_ITERATIONS, MOST_ITERATIONS = 1300, 6, 80
+ITERATION_BUDGET, LEAST_ITERATIONS, MOST_ITERATIONS = 1000, 6, 80
 N_STEPS = 5  # of the sampler in each, which cost about as much as the rest of an iteration
 # Burn-in goes on while an estimate drifts, for up to so many times its planned length: the least for large images,
 # the most for small ones, and between them as far as a budget of voxels an image, or in all images, allows.
-LEAST_EXTENSION, MOST_EXTENSION, EXTENSION_VOXELS, EXTENSION_TOTAL = 1.34, 8, 1e4, 6e5
+LEAST_EXTENSION, MOST_EXTENSION, EXTENSION_VOXELS, EXTENSION_TOTAL = 1.34, 10, 1e4, 6e5
 FEW_COORDINATES, FEW_IMAGES = 100, 256  # a metric an image mixes twice as fast; beyond these it costs twice as much
 METRIC_LIFETIME = 3  # iterations, over which the curvature changes little
 # Conjugate gradients for the template start from the last one, which is far off on a new level, if a cheap one.
