@@ -62,5 +62,11 @@ class Chains:
         }
         return cls(copies["position"], copies["step_size"], copies["streams"], memory)
 
+    def adopt_tuning(self, other: "Chains") -> None:
+        """Take over what a sampler adapted for `other`, whose chains these repeat a whole number of times."""
+        copies = len(self.position) // len(other.position)
+        self.step_size = np.tile(other.step_size, copies)
+        self.memory = {name: np.concatenate([array] * copies) for name, array in other.memory.items()}
+
     def copy(self) -> "Chains":
         return self.from_arrays(self.to_arrays())

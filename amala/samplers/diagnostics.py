@@ -9,6 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, special
 
+MAX_R_HAT = 1.1
+MIN_ESS = 100  # with fewer, a mean is off by over a tenth of the density's SD, and R-hat itself is unreliable
 _MIN_DRAWS = 4
 _VALUES_AT_ONCE = 2**20
 
@@ -28,6 +30,11 @@ def autocorrelation(draws: np.ndarray, max_lag: int) -> np.ndarray:
 def effective_sample_size(draws: np.ndarray) -> np.ndarray:
     """The bulk effective sample size of each coordinate, over the chains that moved."""
     return _score(draws, lambda halves: _effective_size(_normal_scores(halves)))
+
+
+def mean_sample_size(draws: np.ndarray) -> np.ndarray:
+    """The effective sample size of the values themselves, not their ranks: that which sets the error of a mean."""
+    return _score(draws, _effective_size)
 
 
 def r_hat(draws: np.ndarray) -> np.ndarray:

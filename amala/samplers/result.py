@@ -1,5 +1,6 @@
 """What `amala.sample` returns."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -50,6 +51,11 @@ class SampleResult:
         """The rank-normalised split R-hat of each coordinate, (dim,); NaN if nothing moved."""
         return diagnostics.r_hat(self.draws)
 
+    @property
+    def converged(self) -> bool:
+        """Whether every chain moved, every R-hat is at most 1.1, and every effective sample size at least 100."""
+        return not any(mixing_problems(self))
+
     def autocorrelation(self, *, max_lag: int = 100) -> np.ndarray:
         """Of each chain and coordinate.
 
@@ -96,4 +102,25 @@ class SampleResult:
             f"  largest R-hat         {self.r_hat.max():.3f}\n"
             f"  non-finite proposals  {self.n_nonfinite.sum()}\n"
             f"  stuck chains          {np.flatnonzero(self.stuck).tolist() or 'none'}"
+        )
+
+
+def mixing_problems(result: SampleResult) -> Iterator[str]:
+    """The gravest reason to distrust the draws, if there is one. It explains the lesser ones."""
+    if result.stuck.any():
+        yield (
+            f"chains {np.flatnonzero(result.stuck).tolist()} never moved, and are left out of ess and "
+            "r_hat. Test the gradient with amala.check_gradient; if the step size is fixed, lower it or "
+            "leave it to tuning."
+        )
+    elif (result.r_hat > diagnostics.MAX_R_HAT).any():
+        yield (
+            f"the chains disagree: R-hat is {np.nanmax(result.r_hat):.2f} for coordinate "
+            f"{np.nanargmax(result.r_hat)}. Test the gradient with amala.check_gradient, raise n_warmup and "
+            "n_draws, or look for several modes."
+        )
+    elif (ess := np.nan_to_num(result.ess)).min() < diagnostics.MIN_ESS:
+        yield (
+            f"the effective sample size is only {int(ess.min())} for coordinate {ess.argmin()}, so its mean and "
+            "quantiles are rough. Raise n_draws."
         )

@@ -1,6 +1,5 @@
 """`amala.sample`: several chains on a user's density, from the start to the diagnostics."""
 
-from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
@@ -14,11 +13,10 @@ from amala.samplers.chains import Chains
 from amala.samplers.density import Density, UserTarget
 from amala.samplers.mode import Mode
 from amala.samplers.registry import get_sampler
-from amala.samplers.result import SampleResult
+from amala.samplers.result import SampleResult, mixing_problems
 from amala.samplers.warmup import warm_up
 
 _DEFAULT_CHAINS = 4
-_MAX_R_HAT = 1.1
 
 
 def sample(
@@ -65,7 +63,7 @@ def sample(
     Warns
     -----
     sklearn.exceptions.ConvergenceWarning
-        If a chain never moved, or an R-hat is above 1.1.
+        If a chain never moved, an R-hat is above 1.1, or an effective sample size is below 100.
 
     Examples
     --------
@@ -110,7 +108,7 @@ def sample(
         step_size=chains.step_size,
     )
     if n_draws > 1 and not isinstance(sampler, Mode):
-        warn_of(_mixing_problems(result))
+        warn_of(mixing_problems(result))
     return result
 
 
@@ -132,18 +130,3 @@ def _allocate(n_chains: int, n_draws: int, dim: int) -> tuple[np.ndarray, np.nda
             f"{n_chains} chains of {n_draws:,} draws in dimension {dim:,} need "
             f"{8e-9 * n_chains * n_draws * dim:,.0f} GB, more than there is; ask for fewer draws"
         ) from None
-
-
-def _mixing_problems(result: SampleResult) -> Iterator[str]:
-    if result.stuck.any():
-        yield (
-            f"chains {np.flatnonzero(result.stuck).tolist()} never moved, and are left out of ess and "
-            "r_hat. Test the gradient with amala.check_gradient; if the step size is fixed, lower it or "
-            "leave it to tuning."
-        )
-    elif (result.r_hat > _MAX_R_HAT).any():
-        yield (
-            f"the chains disagree: R-hat is {np.nanmax(result.r_hat):.2f} for coordinate "
-            f"{np.nanargmax(result.r_hat)}. Test the gradient with amala.check_gradient, raise n_warmup and "
-            "n_draws, or look for several modes."
-        )
