@@ -7,7 +7,7 @@ from sklearn.base import BaseEstimator
 
 from amala._checks import RandomState, check_count, seed_from
 from amala._feedback import warn_of
-from amala.saem.latent import Run
+from amala.saem.latent import Run, Watch
 from amala.saem.latent_chains import LatentModel
 from amala.saem.schedule import make_schedule
 from amala.samplers.base import Sampler
@@ -23,8 +23,10 @@ class SAEM(BaseEstimator):
     sampler : sampler or str
         `AMALA`, `MALA`, `AdaptiveMALA`, `HybridGibbs` or `Mode`, or a name such as "mala".
     n_iter : int
+        The iterations of a fit that settles in time.
     n_burn_in : int, optional
-        Iterations whose step size is 1; by default half. The k-th after them has step size k ** -0.6.
+        Iterations whose step size is 1. The k-th after them has step size k ** -0.6. By default half of `n_iter`,
+        and then more until the estimates have settled, up to 30 times `n_iter`. A number is kept to exactly.
     n_steps : int
         Steps of the sampler in one iteration.
     random_state : int, numpy Generator or RandomState, optional
@@ -34,13 +36,18 @@ class SAEM(BaseEstimator):
     Attributes
     ----------
     parameters_ : dict
-        The M-step on the statistics averaged since burn-in.
+        The M-step on the mean of the statistics: since `n_burn_in` if given, or else from a fifth into burn-in.
+    converged_ : bool
+        Whether the estimates settled and the chains mixed. If not, a ConvergenceWarning said why.
     history_ : dict
         Each parameter at every iteration, with the iterations on the first axis.
     latent_mean_ : array of shape (n, dim)
         The mean of z since burn-in, which estimates its posterior mean.
     acceptance_ : array of shape (n,)
-        Each chain's acceptance rate since burn-in.
+        Each row's acceptance rate since burn-in.
+    stuck_, ess_, r_hat_ : array of shape (n,)
+        Of each row's chains since burn-in: whether one never moved, and the effective sample size and R-hat
+        of the worst coordinate.
     n_restarts_ : int
         How often truncation sent the statistics and the chains back to their start.
 
@@ -73,7 +80,7 @@ class SAEM(BaseEstimator):
     progress: bool | None = None
 
     def fit(self, model: LatentModel) -> Self:
-        """Fit a `LatentModel`, which holds its own data. Frozen chains or drift give a ConvergenceWarning.
+        """Fit a `LatentModel`, which holds its own data. Poor mixing or drift gives a ConvergenceWarning.
 
         Parameters
         ----------
@@ -86,12 +93,15 @@ class SAEM(BaseEstimator):
         schedule = make_schedule(self.n_iter, self.n_burn_in)
         check_count("n_steps", self.n_steps)
         seed = seed_from(self.random_state)
-        run = Run(model, get_sampler(self.sampler), schedule, n_steps=self.n_steps, seed=seed)
-        history = run.finish(dict, self.progress)
-        self.parameters_ = dict(run.estimate())
-        self.history_ = history
-        self.latent_mean_ = run.moments.mean
-        self.acceptance_ = run.moments.acceptance
+        run = Run(model, get_sampler(self.sampler), n_steps=self.n_steps, seed=seed)
+        statistics = run.finish(schedule, Watch(), self.progress, prolong=self.n_burn_in is None)
+        self.parameters_ = dict(run.maximize(statistics, run.state.parameters))
+        self.history_ = run.history()
+        self.latent_mean_ = run.moments.mean.mean(axis=0)
+        self.acceptance_ = run.moments.acceptance.mean(axis=0)
+        self.stuck_, self.ess_, self.r_hat_ = run.moments.stuck, run.moments.ess, run.moments.r_hat
         self.n_restarts_ = run.state.kappa
-        warn_of(run.judge(history, {}, "row {} of z".format))
+        verdict = run.judge("row {} of z".format)
+        self.converged_ = not verdict
+        warn_of(verdict)
         return self

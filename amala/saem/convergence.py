@@ -5,23 +5,19 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from amala._arrays import Arrays
+from amala.samplers.diagnostics import MAX_R_HAT, MIN_ESS
 
 FEWEST_POINTS = 5
 _STANDARD_ERRORS = 3.0
 _MAX_CORRELATION = 0.9
 _LEAST_ACCEPTANCE = 0.05
 _MIN_ITERATIONS = 20
-# Squared jumps over scatter: 2 for independent draws, and about 6 / n for a random walk of n iterations.
-_MIN_MOBILITY = 0.1
-_TOLERANCE = 0.05
-_JITTERS = 4.0
 
 Verdict = list[str]  # empty if nothing is wrong
 
 
 class Moments:
-    """Running summaries of each chain, over the iterations that the estimate averages."""
+    """Running summaries of chains of shape (copies, n, dim). Each diagnostic is (n,), for a row's worst coordinate."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -36,6 +32,28 @@ class Moments:
         self.mean = self.mean + deviation / self.count
         self.scatter = self.scatter + deviation * (position - self.mean)
         self.acceptance = self.acceptance + (acceptance - self.acceptance) / self.count
+
+    @property
+    def stuck(self) -> np.ndarray:
+        return (self.scatter == 0).all(axis=2).any(axis=0)
+
+    @property
+    @np.errstate(divide="ignore", invalid="ignore")
+    def r_hat(self) -> np.ndarray:
+        """The square root of the variance of all the copies together over that within one."""
+        return np.sqrt(self._variance / (self.scatter.mean(axis=0) / self.count)).max(axis=1)
+
+    @property
+    @np.errstate(divide="ignore", invalid="ignore")
+    def ess(self) -> np.ndarray:
+        """From the lag-one correlation r, as the mean squared jump is 2 (1 - r) times the variance."""
+        jumps = np.broadcast_to(self.squared_jumps, self.scatter.shape).mean(axis=0) / (self.count - 1)
+        correlation = np.clip(np.nan_to_num(1 - jumps / (2 * self._variance), nan=1), 0, 1).max(axis=1)
+        return len(self.mean) * self.count * (1 - correlation) / (1 + correlation)
+
+    @property
+    def _variance(self) -> np.ndarray:
+        return self.scatter.mean(axis=0) / self.count + self.mean.var(axis=0)
 
 
 def judge_phase(acceptance: np.ndarray, watched: Mapping[str, tuple[np.ndarray, float]]) -> Verdict:
@@ -53,41 +71,28 @@ def judge_phase(acceptance: np.ndarray, watched: Mapping[str, tuple[np.ndarray, 
     return verdict + [f"The {name} was still changing at the end. {advice}" for name in drifting]
 
 
-def judge_history(history: Arrays, slack: Mapping[str, float]) -> Verdict:
-    """Of a long run. `slack` is the change in each trace that does not matter; by default 5 % of its size."""
-    drifting = ", ".join(name for name, trace in history.items() if _drifts(trace, slack.get(name)))
-    advice = "Raise n_iter, or start closer to the answer."
-    return [f"the estimate of {drifting} was still drifting at the end. {advice}"] if drifting else []
-
-
 def judge_chains(moments: Moments, name_row: Callable[[int], str]) -> Verdict:
-    if moments.count < _MIN_ITERATIONS:
-        return []
+    """The gravest fault alone, since it explains the lesser ones."""
     advice = "Check that the model is smooth and its gradient right, and use the default sampler."
-    frozen = (moments.squared_jumps == 0).all(axis=1)
-    if frozen.any():
+    stuck, r_hat, ess = moments.stuck, moments.r_hat, moments.ess
+    if moments.count < _MIN_ITERATIONS:
+        return ["there were too few iterations after burn-in to tell whether the chains mix. Raise n_iter."]
+    if stuck.any():
         return [
-            f"{frozen.sum()} of {len(frozen)} chains never moved after burn-in, "
-            f"the first being that of {name_row(int(frozen.argmax()))}. {advice}"
+            f"a chain never moved after burn-in for {stuck.sum()} of {len(stuck)}, "
+            f"the first being {name_row(int(stuck.argmax()))}. {advice}"
         ]
-    mobility = moments.squared_jumps / np.maximum(moments.scatter, np.finfo(float).tiny)
-    if np.median(mobility, axis=0).min() < _MIN_MOBILITY:
-        return [f"the chains barely moved after burn-in, so the estimates cannot be trusted. {advice}"]
+    if not r_hat.max() <= MAX_R_HAT:
+        return [
+            f"the chains of {name_row(int(r_hat.argmax()))} disagree: R-hat is {r_hat.max():.2f}. "
+            f"They have barely moved, or sit in different modes. Raise n_iter. {advice}"
+        ]
+    if ess.min() < MIN_ESS:
+        return [
+            f"the effective sample size of {name_row(int(ess.argmin()))} is only {int(ess.min())}. "
+            f"Raise n_iter. {advice}"
+        ]
     return []
-
-
-def _drifts(trace: np.ndarray, slack: float | None) -> bool:
-    columns = trace.reshape(len(trace), -1).T
-    # Falling step sizes hide a drift, so the window reaches back into burn-in.
-    window = columns[:, len(trace) // 3 :]
-    for column in window:
-        allowed = _TOLERANCE * np.abs(column).mean() if slack is None else slack
-        if len(early := column[: len(column) // 4]) > 2:  # how far it wanders about a line during burn-in
-            time = np.arange(len(early))
-            allowed = max(allowed, _JITTERS * np.std(early - np.polyval(np.polyfit(time, early, 1), time)))
-        if is_drifting(column, allowed, fraction=1.0):
-            return True
-    return False
 
 
 def is_drifting(trace: ArrayLike, slack: float, *, fraction: float = 0.25) -> bool:

@@ -1,7 +1,7 @@
 """The user's function, with the names and distributions of its parameters."""
 
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -21,9 +21,21 @@ class Curve:
     lognormal: np.ndarray  # a mask over the names
     random: np.ndarray  # indices of the parameters that have a random effect
     start: np.ndarray  # phi
+    # Older pickles lack these two, and find the defaults on the class.
+    fixed: tuple[int, ...] = ()  # indices of the parameters whose population value is held at its start
+    covariates: tuple[tuple[int, Hashable], ...] = ()  # the parameter's index and the column, for each coefficient
 
     @classmethod
-    def from_options(cls, function: Callable[..., Any], start: object, lognormal: object, random: object) -> "Curve":
+    def from_options(
+        cls,
+        function: Callable[..., Any],
+        start: object,
+        *,
+        lognormal: object,
+        random: object,
+        fixed: object,
+        covariates: object,
+    ) -> "Curve":
         if not isinstance(start, Mapping) or not start:
             raise InputError(f"start must be a dict with a starting value for each parameter, got {start!r}")
         names = tuple(start)
@@ -39,7 +51,25 @@ class Curve:
                 raise InputError(f"start[{name!r}] must be positive, as {name} is log-normal; got {value!r}")
         phi = np.array(list(start.values()), dtype=np.float64)
         phi[logged] = np.log(phi[logged])
-        return cls(function, names, logged, varying, phi)
+        held = tuple(np.flatnonzero(_select("fixed", () if fixed is None else fixed, names)).tolist())
+        return cls(function, names, logged, varying, phi, held, _read_covariates(covariates, names))
+
+    @property
+    def free(self) -> list[int]:
+        return [j for j in range(len(self.names)) if j not in self.fixed]
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The column of each covariate's coefficient."""
+        return [column for _, column in self.covariates]
+
+    def scale_name(self, j: int) -> str:
+        """Of an entry of phi."""
+        return "log " * bool(self.lognormal[j]) + self.names[j]
+
+    def shift(self, values: np.ndarray, change: np.ndarray) -> np.ndarray:
+        """Natural parameters after a change of phi, along the last axis."""
+        return np.where(self.lognormal, values * self.natural(change), values + change)
 
     def natural(self, phi: np.ndarray) -> np.ndarray:
         """The parameters as the function takes them, along the last axis."""
@@ -65,11 +95,27 @@ class Curve:
 def _select(argument: str, chosen: object, names: tuple[str, ...]) -> np.ndarray:
     if isinstance(chosen, bool):
         return np.full(len(names), chosen)
-    chosen = list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
+    chosen = _listed(chosen)
     for name in chosen:
         if name not in names:
             raise InputError(f"{argument} names {name!r}, but start has {', '.join(map(repr, names))}")
     return np.array([name in chosen for name in names])
+
+
+def _read_covariates(covariates: object, names: tuple[str, ...]) -> tuple[tuple[int, Hashable], ...]:
+    if covariates is None:
+        return ()
+    if not isinstance(covariates, Mapping):
+        raise InputError(f"covariates must be a dict from parameters to lists of columns, got {covariates!r}")
+    _select("covariates", list(covariates), names)
+    pairs = [(j, column) for j, name in enumerate(names) for column in _listed(covariates.get(name, ()))]
+    if not all(isinstance(column, Hashable) for _, column in pairs) or len(set(pairs)) < len(pairs):
+        raise InputError(f"covariates must name distinct columns of X for each parameter, got {covariates!r}")
+    return tuple(pairs)
+
+
+def _listed(chosen: object) -> list[Any]:
+    return list(chosen) if isinstance(chosen, Iterable) and not isinstance(chosen, str) else [chosen]
 
 
 def _check_signature(function: object, names: tuple[str, ...]) -> None:

@@ -1,59 +1,104 @@
-"""Standard errors, from Fisher's information of the model linearised about each subject's mode."""
+"""Standard errors, from Fisher's information of the model linearised about each subject's mode.
 
-from dataclasses import dataclass
+The function is linearised in z, which is standard normal, and every parameter stays inside it. So a subject's rows
+are N(m, H H' + R), where m and H both depend on the mean and on the loading. A change of the parameters that the
+function undoes for every z then carries no information. Linearising in the parameters too would lose that.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
-from amala.models.mixed_effects.model import MixedModel, covariance_of, posterior_precision
+from amala.models.mixed_effects.estimates import PROPORTIONAL, RESIDUAL, describe
+from amala.models.mixed_effects.model import MixedModel, posterior_precision
+from amala.models.mixed_effects.noise import shares_of, weight_of
 from amala.saem.latent_chains import Named
 
-# An eigenvalue of the information, scaled to a unit diagonal, that rounding alone could give.
+# An eigenvalue of the information, scaled to a unit diagonal, that the differences alone could give.
 _SINGULAR = 1e-9
+_STEP = 1e-3  # in the units of u
+_SECANT = 0.5  # in posterior SDs: wide, since it is differenced again
 
 
-@dataclass(frozen=True)
-class StandardErrors:
-    """In the units of u. Infinite for whatever the data do not determine."""
+def standard_errors(model: MixedModel, parameters: Named, modes: np.ndarray) -> dict[str, float]:
+    """Of all that `describe` gives, from expanded parameters. Infinite for whatever the data do not determine."""
+    rows, columns = np.nonzero(np.tril(model.pattern))
+    entries, n_means = (model.likelihood.curve.random[rows], columns), len(parameters["mean"])
 
-    mean: np.ndarray
-    covariance: np.ndarray
-    log_variance: float
+    def derivatives(function: Callable[[Named], np.ndarray]) -> np.ndarray:
+        def at(step: np.ndarray) -> np.ndarray:
+            loading = parameters["loading"].copy()
+            loading[entries] += step[n_means:]
+            return function({**parameters, "mean": parameters["mean"] + step[:n_means], "loading": loading})
+
+        return np.array([at(step) - at(-step) for step in _STEP * np.eye(n_means + len(rows))]) / (2 * _STEP)
+
+    information = _information(model, parameters, modes, derivatives)
+    labels, sds = list(describe(model, parameters)), np.sqrt(parameters["noise"][parameters["noise"] > 0])
+    slopes = derivatives(lambda moved: np.array(list(describe(model, moved).values())))
+    gradients = np.vstack([slopes, np.eye(len(labels))[-len(sds) :]])
+    errors = dict(zip(labels, _propagate(information, gradients).tolist(), strict=True))
+    for label, sd in zip((RESIDUAL, PROPORTIONAL), sds, strict=False):
+        # So far it is the error of the square. The delta method fails for an SD near zero.
+        errors[label] = float(min(errors[label] / (2 * sd), np.sqrt(errors[label])))
+    return errors
 
 
-def standard_errors(model: MixedModel, parameters: Named) -> StandardErrors:
-    """Linearised, a subject's rows are N(J mean, V), where V = J Omega J' + sigma^2 I.
+def _information(
+    model: MixedModel,
+    parameters: Named,
+    modes: np.ndarray,
+    derivatives: Callable[[Callable[[Named], np.ndarray]], np.ndarray],
+) -> np.ndarray:
+    """dm' Q dm + tr(Q dV Q dV) / 2, in time linear in the rows.
 
-    The information is P = J' inv(V) J on the mean, and tr(inv(V) dV inv(V) dV) / 2 on the variances.
-    With dV = V - J Omega J' for log sigma^2, every trace reduces to products of P and Omega.
+    With the rows scaled to unit noise, Q = inv(V) = I - H A H', where A = inv(I + H'H). dV is D H' + H D' for the
+    mean and the loading, with D = dH, and diag(d) for a term of the noise.
     """
-    information, omega = parameters["information"], covariance_of(parameters)
-    coupling = parameters["loading"].T @ information
-    marginal = information - coupling.mT @ np.linalg.solve(posterior_precision(parameters), coupling)
+    likelihood, noise, dim = model.likelihood, parameters["noise"], modes.shape[1]
+    subject = np.repeat(np.arange(len(modes)), likelihood.table.counts)
+    root = np.linalg.cholesky(posterior_precision(parameters))
+    reach = _SECANT * np.linalg.inv(root).transpose(1, 0, 2)
+    points = modes + np.concatenate([np.zeros_like(reach[:1]), reach, -reach])
+    prediction = likelihood.predict(model.individual(modes, parameters))[0]
+    scale = np.sqrt(weight_of(prediction, noise))
 
-    random = model.likelihood.curve.random
-    pairs = [(j, k) for j in random for k in random if j == k or (j < k and not model.diagonal)]
-    directions = np.zeros((len(pairs) + 1, *omega.shape))
-    for direction, (j, k) in zip(directions, pairs, strict=False):
-        direction[j, k] = direction[k, j] = 1
-    directions[-1] = -omega
-    products = marginal @ directions[:, None]
-    on_variances = np.einsum("aijk,bikj->ab", products, products, optimize=True)
-    traces = np.einsum("aijj->a", products)
-    on_variances[-1] += traces
-    on_variances[:, -1] += traces
-    on_variances[-1, -1] += len(model.likelihood.table.y)
+    def linearize(moved: Named) -> np.ndarray:
+        """m, and the columns of H: (1 + dim, n_rows)."""
+        values = likelihood.predict(model.individual(points, moved))
+        values = scale * np.where(np.isfinite(values), values, values[0])
+        slopes = np.einsum("rjk,kr->jr", root[subject], values[1 : dim + 1] - values[dim + 1 :]) / (2 * _SECANT)
+        return np.vstack([values[0] - np.sum(slopes * modes[subject].T, axis=0), slopes])
 
-    errors = _invert(on_variances / 2)
-    covariance = np.zeros_like(omega)
-    for error, (j, k) in zip(errors, pairs, strict=False):
-        covariance[j, k] = covariance[k, j] = error
-    return StandardErrors(_invert(marginal.sum(axis=0)), covariance, float(errors[-1]))
+    def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """left' right for each subject, which is the last axis."""
+        return likelihood.by_subject(left[:, None] * right)
+
+    H = linearize(parameters)[1:]
+    A = np.linalg.inv(np.eye(dim) + inner(H, H).T)
+    QH = np.einsum("rjk,kr->jr", A[subject], H)
+    changes = np.nan_to_num(derivatives(linearize), posinf=0, neginf=0)
+    solved = np.array([one - np.einsum("jr,jkr->kr", QH, inner(H, one)[..., subject]) for one in changes])
+    D, QD = changes[:, 1:], solved[:, 1:]
+    HQD, HQH = np.array([inner(QH, one) for one in D]), np.eye(dim) - A
+    curve = (
+        changes[:, 0] @ solved[:, 0].T
+        + np.einsum("ajki,bkji->ab", HQD, HQD, optimize=True)
+        + np.einsum("ajr,rjk,bkr->ab", D, HQH[subject], QD, optimize=True)
+    )
+    d = shares_of(prediction, noise)[noise > 0]
+    mixed = d @ np.sum(QD * QH, axis=1).T
+    AK = np.array([A @ inner(H * one, H).T for one in d])
+    own = ((d * (1 - 2 * np.sum(H * QH, axis=0))) @ d.T + np.einsum("aijk,bikj->ab", AK, AK)) / 2
+    return np.block([[curve, mixed.T], [mixed, own]])
 
 
-def _invert(information: np.ndarray) -> np.ndarray:
-    """The square roots of the diagonal of the inverse."""
+def _propagate(information: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The standard error of each quantity whose gradient is a column of `gradients`."""
+    if not np.isfinite(information).all():
+        return np.full(gradients.shape[1], np.inf)
     scale = np.sqrt(np.maximum(np.diag(information), 1e-100))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    known, shares = values > _SINGULAR, np.square(vectors)
-    errors = np.sqrt(shares[:, known] @ (1 / values[known])) / scale
-    return np.where(shares[:, ~known].sum(axis=1) > 1e-4, np.inf, errors)
+    known, shares = values > _SINGULAR, np.square((gradients.T / scale) @ vectors)
+    errors = np.sqrt(shares[:, known] @ (1 / values[known]))
+    return np.where(shares[:, ~known].sum(axis=1) > 1e-4 * shares.sum(axis=1), np.inf, errors)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from amala.models.mixed_effects.curve import Curve
+from amala.models.mixed_effects.noise import slope_of, variance_of, weight_of
 from amala.models.mixed_effects.table import Predictors, Table, take
 
 # Of a parameter's unit. Long enough to survive a function in single precision, or an ODE solver's error.
@@ -14,7 +15,7 @@ _DIFFERENCE = 1e-4
 
 @dataclass(frozen=True)
 class CurveLikelihood:
-    """y = f + sigma e, or f (1 + sigma e) if `proportional`, as a function of u = (phi - origin) / unit.
+    """y = f + an error whose variance `noise` gives, as a function of u = (phi - origin) / unit.
 
     u is (copies, n_subjects, n_parameters): several draws of every subject cost one call of the function.
     What belongs to rows has shape (copies, n_rows).
@@ -22,7 +23,6 @@ class CurveLikelihood:
 
     curve: Curve
     table: Table
-    proportional: bool
     origin: np.ndarray
     unit: np.ndarray
     _tiled: dict[int, Predictors] = field(default_factory=dict)
@@ -38,37 +38,31 @@ class CurveLikelihood:
         return self.curve(self._tiled[copies], values.reshape(len(values), -1)).reshape(copies, -1)
 
     def jacobian(self, u: np.ndarray, prediction: np.ndarray, indices: Iterable[int]) -> np.ndarray:
-        """Forward differences, (len(indices), copies, n_rows), relative to f if the error is proportional.
+        """Forward differences, (len(indices), copies, n_rows).
 
         They are zero where the step leaves the function's domain.
         """
         steps = _DIFFERENCE * np.eye(u.shape[-1])
         slopes = np.array([self.predict(u + steps[j]) - prediction for j in indices])
-        slopes /= _DIFFERENCE * prediction if self.proportional else _DIFFERENCE
+        slopes /= _DIFFERENCE
         slopes[~np.isfinite(slopes)] = 0
         return slopes
 
-    def residuals(self, prediction: np.ndarray) -> np.ndarray:
-        return self.table.y / prediction - 1 if self.proportional else self.table.y - prediction
-
-    def log_likelihood(self, prediction: np.ndarray, variance: float) -> np.ndarray:
+    def log_likelihood(self, prediction: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """(copies, n_subjects), and -inf where the function is not finite."""
-        terms = np.square(self.residuals(prediction)) / variance
-        if self.proportional:
-            terms += 2 * np.log(np.abs(prediction))
-        values = -(self.by_subject(terms) + self.table.counts * np.log(2 * np.pi * variance)) / 2
+        variance = variance_of(prediction, noise)
+        log_variance = np.log(2 * np.pi * (variance if noise[1] else noise[0]))
+        values = -self.by_subject(np.square(self.table.y - prediction) / variance + log_variance) / 2
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def score(self, prediction: np.ndarray, jacobian: np.ndarray, variance: float) -> np.ndarray:
+    def score(self, prediction: np.ndarray, jacobian: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The gradient in u, (copies, n_subjects, len(jacobian))."""
-        residuals = self.residuals(prediction)
-        slope = residuals * (1 + residuals) / variance - 1 if self.proportional else residuals / variance
-        return self.by_subject(jacobian * slope).transpose(1, 2, 0)
+        return self.by_subject(jacobian * slope_of(self.table.y - prediction, prediction, noise)).transpose(1, 2, 0)
 
-    def information(self, jacobian: np.ndarray, variance: float) -> np.ndarray:
+    def information(self, prediction: np.ndarray, jacobian: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """Fisher's information on u, (copies, n_subjects, len(jacobian), len(jacobian))."""
-        products = np.array([self.by_subject(jacobian * row) for row in jacobian])
-        return products.transpose(2, 3, 0, 1) * (1 / variance + 2 * self.proportional)
+        weighted = jacobian * weight_of(prediction, noise)
+        return np.array([self.by_subject(jacobian * row) for row in weighted]).transpose(2, 3, 0, 1)
 
     def by_subject(self, terms: np.ndarray) -> np.ndarray:
         counts = self.table.counts

@@ -1,6 +1,6 @@
 """A long table, one row an observation, from arrays or a data frame."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -38,6 +38,7 @@ class Table:
     subjects: np.ndarray  # the distinct IDs
     counts: np.ndarray  # rows of each subject
     rows: np.ndarray  # where each row stood in the input
+    covariates: np.ndarray  # (n_subjects, n_covariates)
 
     def name_subject(self, index: int) -> str:
         return f"subject {self.subjects.tolist()[index]!r}"
@@ -47,12 +48,15 @@ class Table:
         return f"{self.name_subject(int(subject))} (row {self.rows[row]})"
 
 
-def read_table(X: Any, y: object, groups: object, probe: Callable[[Any, int], object]) -> Table:
+def read_table(
+    X: Any, y: object, groups: object, probe: Callable[[Any, int], object], covariates: Sequence[Hashable] = ()
+) -> Table:
     """`probe(x, n_rows)` calls the function, to learn which columns matter: gaps in the others are harmless."""
     x = read_predictors(X)
     ids = read_vector("groups", groups, x)
     response = _as_numbers("y", read_vector("y", y, x))
-    complete = ~(is_missing(ids) | np.isnan(response))
+    traits = read_covariates(x, covariates)
+    complete = ~(is_missing(ids) | np.isnan(response) | np.isnan(traits).any(axis=1))
     if (infinite := complete & np.isinf(response)).any():
         row = infinite.argmax()
         raise InputError(f"y is {response[row]} for subject {ids.tolist()[row]!r} (row {row})")
@@ -60,7 +64,7 @@ def read_table(X: Any, y: object, groups: object, probe: Callable[[Any, int], ob
         columns = Columns(take(x, np.flatnonzero(complete)))
         probe(columns, int(complete.sum()))
         x = {name: x[name] for name in columns._read}
-    keys = list(x.values() if isinstance(x, dict) else x.reshape(len(x), -1).T)
+    keys = list(as_columns(x).values())
     for key in keys:
         complete &= ~is_missing(key)
     rows = np.flatnonzero(complete)
@@ -71,7 +75,36 @@ def read_table(X: Any, y: object, groups: object, probe: Callable[[Any, int], ob
         raise InputError(f"groups must name at least two subjects with complete rows, got {len(counts)}")
     subjects = ids[rows[first]]
     rows = rows[np.lexsort([response[rows], *(_sortable(key[rows]) for key in keys), subject])]
-    return Table(take(x, rows), response[rows], subjects, counts, rows)
+    table = Table(take(x, rows), response[rows], subjects, counts, rows, traits[rows[np.cumsum(counts) - counts]])
+    for row, column in np.argwhere(traits[rows] != np.repeat(table.covariates, counts, axis=0))[:1]:
+        raise InputError(
+            f"the covariate {covariates[column]!r} changes within {table.name_row(row)}; "
+            "one that changes belongs in the function, with a parameter of its own"
+        )
+    return table
+
+
+def read_covariates(x: Predictors, columns: Sequence[Hashable]) -> np.ndarray:
+    """(n_rows, len(columns)), with NaN in the gaps."""
+    values = np.empty((count_rows(x), len(columns)))
+    for k, name in enumerate(columns):
+        what = f"the covariate {name!r} (code a category as columns of 0 and 1)"
+        values[:, k] = _as_numbers(what, _column(as_columns(x), name, "covariates names"))
+        if np.isinf(values[:, k]).any():
+            raise InputError(f"the covariate {name!r} is infinite in row {np.isinf(values[:, k]).argmax()}")
+    return values
+
+
+def number_subjects(ids: np.ndarray) -> np.ndarray:
+    """The subject of each row, counted from 0."""
+    if (missing := is_missing(ids)).any():
+        raise InputError(f"groups has no subject for row {missing.argmax()}")
+    return np.unique(_sortable(ids), return_inverse=True)[1]
+
+
+def as_columns(x: Predictors) -> dict[Hashable, np.ndarray]:
+    """An array's columns are named by their numbers."""
+    return x if isinstance(x, dict) else dict(enumerate(x.reshape(len(x), -1).T))
 
 
 def read_predictors(X: Any) -> Predictors:
