@@ -3,6 +3,7 @@
 The function is linearised in z, which is standard normal, and every parameter stays inside it. So a subject's rows
 are N(m, H H' + R), where m and H both depend on the mean and on the loading. A change of the parameters that the
 function undoes for every z then carries no information. Linearising in the parameters too would lose that.
+The mode follows each change, or a subject whose rows pin its curve would seem to pin the population's.
 """
 
 from collections.abc import Callable
@@ -59,25 +60,30 @@ def _information(
     subject = np.repeat(np.arange(len(modes)), likelihood.table.counts)
     root = np.linalg.cholesky(posterior_precision(parameters))
     reach = _SECANT * np.linalg.inv(root).transpose(1, 0, 2)
-    points = modes + np.concatenate([np.zeros_like(reach[:1]), reach, -reach])
+    stencil = np.concatenate([np.zeros_like(reach[:1]), reach, -reach])
     prediction = likelihood.predict(model.individual(modes, parameters))[0]
     scale = np.sqrt(weight_of(prediction, noise))
 
-    def linearize(moved: Named) -> np.ndarray:
+    def linearize(moved: Named, center: np.ndarray) -> np.ndarray:
         """m, and the columns of H: (1 + dim, n_rows)."""
-        values = likelihood.predict(model.individual(points, moved))
+        values = likelihood.predict(model.individual(center + stencil, moved))
         values = scale * np.where(np.isfinite(values), values, values[0])
         slopes = np.einsum("rjk,kr->jr", root[subject], values[1 : dim + 1] - values[dim + 1 :]) / (2 * _SECANT)
-        return np.vstack([values[0] - np.sum(slopes * modes[subject].T, axis=0), slopes])
+        return np.vstack([values[0] - np.sum(slopes * center[subject].T, axis=0), slopes])
 
     def inner(left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """left' right for each subject, which is the last axis."""
         return likelihood.by_subject(left[:, None] * right)
 
-    H = linearize(parameters)[1:]
+    H = linearize(parameters, modes)[1:]
     A = np.linalg.inv(np.eye(dim) + inner(H, H).T)
     QH = np.einsum("rjk,kr->jr", A[subject], H)
-    changes = np.nan_to_num(derivatives(linearize), posinf=0, neginf=0)
+
+    def follow(moved: Named) -> np.ndarray:
+        change = scale * (likelihood.predict(model.individual(modes, moved))[0] - prediction)
+        return linearize(moved, modes - likelihood.by_subject(QH * change).T)
+
+    changes = np.nan_to_num(derivatives(follow), posinf=0, neginf=0)
     solved = np.array([one - np.einsum("jr,jkr->kr", QH, inner(H, one)[..., subject]) for one in changes])
     D, QD = changes[:, 1:], solved[:, 1:]
     HQD, HQH = np.array([inner(QH, one) for one in D]), np.eye(dim) - A

@@ -88,10 +88,16 @@ def read_covariates(x: Predictors, columns: Sequence[Hashable]) -> np.ndarray:
     """(n_rows, len(columns)), with NaN in the gaps."""
     values = np.empty((count_rows(x), len(columns)))
     for k, name in enumerate(columns):
-        what = f"the covariate {name!r} (code a category as columns of 0 and 1)"
-        values[:, k] = _as_numbers(what, _column(as_columns(x), name, "covariates names"))
-        if np.isinf(values[:, k]).any():
-            raise InputError(f"the covariate {name!r} is infinite in row {np.isinf(values[:, k]).argmax()}")
+        values[:, k] = read_numbers(x, name, "covariates")
+    return values
+
+
+def read_numbers(x: Predictors, name: Hashable, argument: str) -> np.ndarray:
+    """The column that an argument names."""
+    column = _column(as_columns(x), name, f"{argument} names")
+    values = _as_numbers(f"{argument} names {name!r}, which", column)
+    if np.isinf(values).any():
+        raise InputError(f"{argument} names {name!r}, which is infinite in row {np.isinf(values).argmax()}")
     return values
 
 
