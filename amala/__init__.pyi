@@ -15,6 +15,10 @@ from .report.figures import plot_subjects as plot_subjects
 from .report.figures import plot_template as plot_template
 from .report.figures import plot_traces as plot_traces
 from .report.figures import plot_variability as plot_variability
+from .report.latent_figures import plot_convergence as plot_convergence
+from .report.latent_figures import plot_fits as plot_fits
+from .report.latent_figures import plot_predictive_check as plot_predictive_check
+from .report.latent_figures import plot_residuals as plot_residuals
 from .report.page import write_report as write_report
 from .saem.latent_chains import LatentModel as LatentModel
 from .samplers.adaptive import AdaptiveMALA as AdaptiveMALA
