@@ -17,12 +17,22 @@ from amala.saem.latent_chains import Named
 
 # An eigenvalue of the information, scaled to a unit diagonal, that the differences alone could give.
 _SINGULAR = 1e-9
-_STEP = 1e-3  # in the units of u
+_STEPS = (1e-3, 4e-3)  # in the units of u
+_AGREEMENT = 1.5
 _SECANT = 0.5  # in posterior SDs: wide, since it is differenced again
 
 
 def standard_errors(model: MixedModel, parameters: Named, modes: np.ndarray) -> dict[str, float]:
     """Of all that `describe` gives, from expanded parameters. Infinite for whatever the data do not determine."""
+    fine, coarse = (_errors(model, parameters, modes, length) for length in _STEPS)
+    # A function's rounding or a solver's error looks like information, but its amount depends on the step.
+    return {
+        label: error if error / _AGREEMENT <= coarse[label] <= error * _AGREEMENT else np.inf
+        for label, error in fine.items()
+    }
+
+
+def _errors(model: MixedModel, parameters: Named, modes: np.ndarray, length: float) -> dict[str, float]:
     rows, columns = np.nonzero(np.tril(model.pattern))
     entries, n_means = (model.likelihood.curve.random[rows], columns), len(parameters["mean"])
 
@@ -32,7 +42,7 @@ def standard_errors(model: MixedModel, parameters: Named, modes: np.ndarray) -> 
             loading[entries] += step[n_means:]
             return function({**parameters, "mean": parameters["mean"] + step[:n_means], "loading": loading})
 
-        return np.array([at(step) - at(-step) for step in _STEP * np.eye(n_means + len(rows))]) / (2 * _STEP)
+        return np.array([at(step) - at(-step) for step in length * np.eye(n_means + len(rows))]) / (2 * length)
 
     information = _information(model, parameters, modes, derivatives)
     labels, sds = list(describe(model, parameters)), np.sqrt(parameters["noise"][parameters["noise"] > 0])

@@ -37,14 +37,16 @@ class CurveLikelihood:
         values = np.repeat(self.natural(u).transpose(2, 0, 1), self.table.counts, axis=2)
         return self.curve(self._tiled[copies], values.reshape(len(values), -1)).reshape(copies, -1)
 
-    def jacobian(self, u: np.ndarray, prediction: np.ndarray, indices: Iterable[int]) -> np.ndarray:
-        """Forward differences, (len(indices), copies, n_rows).
+    def jacobian(self, u: np.ndarray, indices: Iterable[int], prediction: np.ndarray | None = None) -> np.ndarray:
+        """(len(indices), copies, n_rows), and zero where a step leaves the function's domain.
 
-        They are zero where the step leaves the function's domain.
+        The differences are central, or, given the prediction at u, forward: half the work, and enough to propose.
         """
-        steps = _DIFFERENCE * np.eye(u.shape[-1])
-        slopes = np.array([self.predict(u + steps[j]) - prediction for j in indices])
-        slopes /= _DIFFERENCE
+        steps = _DIFFERENCE * np.eye(u.shape[-1])[list(indices)]
+        if prediction is None:
+            slopes = np.array([self.predict(u + step) - self.predict(u - step) for step in steps]) / (2 * _DIFFERENCE)
+        else:
+            slopes = np.array([self.predict(u + step) - prediction for step in steps]) / _DIFFERENCE
         slopes[~np.isfinite(slopes)] = 0
         return slopes
 

@@ -90,7 +90,7 @@ class MixedModel:
         u, likelihood = self.individual(z, parameters), self.likelihood
         prediction = likelihood.predict(u)
         values, gradient = self._log_joint(z, parameters, prediction)
-        jacobian = likelihood.jacobian(u, prediction, self._random)
+        jacobian = likelihood.jacobian(u, self._random, prediction)
         score = likelihood.score(prediction, jacobian, parameters["noise"])
         gradient += score @ parameters["loading"][self._random]
         return values.ravel(), gradient.reshape(z.shape)
@@ -107,7 +107,8 @@ class MixedModel:
         prediction = likelihood.predict(u)
         values, prior_score = self._log_joint(z, parameters, prediction)
         inside = np.isfinite(values)
-        jacobian = likelihood.jacobian(u, prediction, range(len(self._identity)))
+        # The bias of forward differences would push the estimates along any direction that the data leave free.
+        jacobian = likelihood.jacobian(u, range(len(self._identity)))
         score = np.where(inside[..., None], likelihood.score(prediction, jacobian, noise), 0)
         information = likelihood.information(prediction, jacobian, noise)
         hessian, gradient = self._quadratic(parameters, effects, score, prior_score, information)
@@ -158,7 +159,7 @@ class MixedModel:
         def information_at(z: np.ndarray) -> np.ndarray:
             u = self.individual(z, parameters)
             prediction = self.likelihood.predict(u)
-            jacobian = self.likelihood.jacobian(u, prediction, range(len(self._identity)))
+            jacobian = self.likelihood.jacobian(u, range(len(self._identity)))
             return self.likelihood.information(prediction, jacobian, parameters["noise"])[0]
 
         for _ in range(3):
