@@ -12,6 +12,9 @@ _STANDARD_ERRORS = 3.0
 _MAX_CORRELATION = 0.9
 _LEAST_ACCEPTANCE = 0.05
 _MIN_ITERATIONS = 20
+# An estimate sums over the rows, so a few may mix slowly. The chains of none may be far apart.
+_SLOW_SHARE = 0.05
+_FAR_APART = 1.5
 
 Verdict = list[str]  # empty if nothing is wrong
 
@@ -41,7 +44,7 @@ class Moments:
     @np.errstate(divide="ignore", invalid="ignore")
     def r_hat(self) -> np.ndarray:
         """The square root of the variance of all the copies together over that within one."""
-        return np.sqrt(self._variance / (self.scatter.mean(axis=0) / self.count)).max(axis=1)
+        return np.fmax.reduce(np.sqrt(self._variance / (self.scatter.mean(axis=0) / self.count)), axis=1)
 
     @property
     @np.errstate(divide="ignore", invalid="ignore")
@@ -82,12 +85,12 @@ def judge_chains(moments: Moments, name_row: Callable[[int], str]) -> Verdict:
             f"a chain never moved after burn-in for {stuck.sum()} of {len(stuck)}, "
             f"the first being {name_row(int(stuck.argmax()))}. {advice}"
         ]
-    if not r_hat.max() <= MAX_R_HAT:
+    if np.mean(r_hat > MAX_R_HAT) > _SLOW_SHARE or r_hat.max() > _FAR_APART:
         return [
             f"the chains of {name_row(int(r_hat.argmax()))} disagree: R-hat is {r_hat.max():.2f}. "
             f"They have barely moved, or sit in different modes. Raise n_iter. {advice}"
         ]
-    if ess.min() < MIN_ESS:
+    if np.mean(ess < MIN_ESS) > _SLOW_SHARE:
         return [
             f"the effective sample size of {name_row(int(ess.argmin()))} is only {int(ess.min())}. "
             f"Raise n_iter. {advice}"

@@ -14,6 +14,7 @@ from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.gibbs import HybridGibbs
 from amala.samplers.metric import Metric
+from amala.samplers.mode import Mode
 from amala.samplers.target import LatentGaussian, Target
 from amala.samplers.warmup import warm_up
 
@@ -123,6 +124,7 @@ class Simulation:
         self._metric: Metric | None = None
         self._curvature: np.ndarray | None = None
         self._learnt = False
+        self._learns = not isinstance(sampler, Mode)  # an ascent leaves no draws to learn a metric from
 
     @property
     def draws(self) -> np.ndarray:
@@ -147,7 +149,7 @@ class Simulation:
         if self._sampler.uses_metric:
             if hasattr(self._model, "curvature"):
                 self._follow_curvature(self._model.curvature(pilots.position.copy(), parameters), stage)
-            elif not self._learnt or (stage.burn_in and stage.iteration in _RELEARN_AT):
+            elif self._learns and (not self._learnt or (stage.burn_in and stage.iteration in _RELEARN_AT)):
                 pilots.step_size[:], self._learnt = np.nan, True
                 self._metric = warm_up(self._sampler, target, pilots, _LEARNING_STEPS, lambda *_: None)
         self._sampler.advance(target, pilots, n_steps=self._n_steps, metric=self._metric, tuning=stage.tuning)
