@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from amala._checks import RandomState, check_choice, check_count, seed_from
@@ -245,6 +246,11 @@ class MixedEffects(BaseEstimator):
             lines.append(f"AIC {self.aic_:.2f}, BIC {self.bic_:.2f}")
             lines.append("shrinkage " + ", ".join(f"{name} {share:.0%}" for name, share in self.shrinkage_.items()))
         return "\n".join([*lines, *(f"Warning: {problem}" for problem in self._verdict)])
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "parameters_" in state and "p_values_" not in state:  # fitted by version 0.1

@@ -24,8 +24,6 @@ _MOST_LINES = 20  # of one array parameter
 _CURVE_POINTS = 200
 _PERCENTILES = (10, 50, 90)
 _BAND = (2.5, 97.5)
-_DOTS = {"marker": "o", "markersize": 3, "linestyle": "none"}
-_GUIDE = {"color": "0.4", "linewidth": 0.8}
 
 
 def plot_convergence(model: SAEM | MixedEffects) -> "Figure":
@@ -76,7 +74,7 @@ def plot_fits(
     figure, panels = _grid(min(n_subjects, len(study.subject_rows)), 4, shared=True)
     for axes, rows in zip(panels, study.subject_rows, strict=False):
         rows = rows[np.argsort(study.time[rows])]
-        time = np.union1d(study.time[rows], np.linspace(*study.time[rows[[0, -1]]], _CURVE_POINTS))
+        time = np.union1d(study.time[rows], np.linspace(study.time[rows[0]], study.time[rows[-1]], _CURVE_POINTS))
         earlier = rows[np.searchsorted(study.time[rows], time, side="right") - 1]
         if isinstance(x := take(study.x, earlier), dict):
             x[study.along] = time
@@ -84,7 +82,7 @@ def plot_fits(
             x = np.column_stack(list((as_columns(x) | {study.along: time}).values())).reshape(x.shape)
         axes.plot(time, model.predict(x), "--", color="C1", label="population")
         axes.plot(time, model.predict(x, study.ids[earlier]), color="C0", label="individual")
-        axes.plot(study.time[rows], study.y[rows], color="k", label="observed", **_DOTS)
+        axes.plot(study.time[rows], study.y[rows], ".", color="k", label="observed")
         axes.set_title(f"subject {study.ids[rows[0]]}")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False)
     figure.supxlabel(study.time_name)
@@ -124,8 +122,8 @@ def plot_residuals(
     ]
     figure, panels = _grid(len(views), 3)
     for axes, (x_name, across, y_name, up, slope) in zip(panels, views, strict=True):
-        axes.plot(across, up, alpha=0.6, **_DOTS)
-        axes.axline((across.mean(), slope * across.mean()), slope=slope, **_GUIDE)
+        axes.plot(across, up, ".", alpha=0.6)
+        axes.axline((across.mean(), slope * across.mean()), slope=slope, color="0.4", linewidth=0.8)
         axes.set(xlabel=x_name, ylabel=y_name)
     return figure
 
@@ -171,7 +169,7 @@ def plot_predictive_check(
     expected = np.stack([np.nanpercentile(simulated[:, rows], _PERCENTILES, axis=1) for rows in bins], axis=-1)
     figure, [axes] = _grid(1, 1)
     figure.set_size_inches(7, 4.5)
-    axes.plot(study.time, study.y, color="0.6", **_DOTS)
+    axes.plot(study.time, study.y, ".", color="0.6")
     for percentile, line, studies in zip(_PERCENTILES, observed, expected, strict=True):
         color = "C1" if percentile == 50 else "C0"
         band = axes.fill_between(

@@ -43,4 +43,7 @@ def test_theophylline(real_data):
     assert model.parameters_ == approx({"ka": 1.57, "V": 31.47, "CL": 2.77}, rel=0.03)
     assert model.covariance_ == approx(np.diag([0.397, 0.017, 0.074]), rel=0.25)
     assert model.residual_sd_ == approx(0.74, rel=0.03)
+    # Twelve subjects cannot give a median more precisely than their true parameters would.
+    errors = np.divide(list(model.standard_errors_.values()), list(model.parameters_.values()))
+    assert (errors > np.sqrt(model.covariance_.diagonal() / 12)).all()
     assert -2 * model.log_likelihood_ == approx(345.43, abs=0.5)

@@ -41,12 +41,15 @@ def test_every_sampler_reaches_the_closed_form(model, sampler):
 
 def test_taking_modes_underestimates_the_variance():
     model = NoisyMeans()
-    assert amala.SAEM(sampler="fam", n_iter=40).fit(model).parameters_["variance"] < 0.8 * (model.y.var() - 1)
+    variance = amala.SAEM(sampler="fam", n_iter=40).fit(model).parameters_["variance"]
+    assert variance < 0.8 * (model.y.var() - 1)
+    assert variance == pytest.approx(model.y.var() * (variance / (variance + 1)) ** 2, rel=1e-3)  # that of the modes
 
 
 def test_frozen_chains_are_reported():
-    with pytest.warns(ConvergenceWarning, match="moved"):
-        amala.SAEM(sampler=amala.MALA(step_size=1e3), n_iter=60, random_state=0).fit(Unit())
+    with pytest.warns(ConvergenceWarning, match="never moved"):
+        fit = amala.SAEM(sampler=amala.MALA(step_size=1e3), n_iter=60, n_burn_in=30, random_state=0).fit(Unit())
+    assert fit.stuck_.any() and not fit.converged_
 
 
 class Unit(NoisyMeans):
@@ -59,7 +62,7 @@ def test_a_drifting_estimate_is_reported():
     model.start = lambda: ({"mean": 0.0, "variance": 0.01}, np.zeros_like(model.y))
     model.maximize = lambda statistics, parameters: {"mean": statistics["first"], "variance": 0.01}
     with pytest.warns(ConvergenceWarning, match="mean.*still drifting"):
-        amala.SAEM(n_iter=60, random_state=0).fit(model)
+        amala.SAEM(n_iter=60, n_burn_in=30, random_state=0).fit(model)
 
 
 def test_a_wrong_shape_is_named():

@@ -124,6 +124,13 @@ def test_a_frozen_chain_is_flagged_not_scored():
     assert "stuck chains          [0, 1, 2, 3]" in repr(result)
 
 
+def test_chains_that_agree_but_are_short_warn():
+    with pytest.warns(ConvergenceWarning, match="effective sample size is only"):
+        short = amala.sample(normal, np.zeros(1), 80, n_chains=1, n_warmup=200, random_state=0)
+    assert short.r_hat.max() < 1.1 and not short.converged
+    assert amala.sample(normal, np.zeros(1), 300, n_warmup=200, random_state=0).converged
+
+
 def test_chains_in_separate_modes_warn():
     def two_modes(x):
         return normal(x - 50 * np.sign(x))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import issparse
 
 from amala._errors import InputError
 
@@ -114,6 +115,8 @@ def as_columns(x: Predictors) -> dict[Hashable, np.ndarray]:
 
 
 def read_predictors(X: Any) -> Predictors:
+    if issparse(X):
+        raise InputError("X is sparse, which is not supported; pass X.toarray()")
     if hasattr(X, "columns") or isinstance(X, Mapping):
         names = list(X if isinstance(X, Mapping) else X.columns)
         columns = {name: _as_array(X[name]) for name in names}
@@ -178,6 +181,8 @@ def _as_array(value: object) -> np.ndarray:
 
 
 def _as_numbers(argument: str, array: np.ndarray) -> np.ndarray:
+    if array.dtype.kind == "c":
+        raise InputError(f"{argument} must hold real numbers. Complex data not supported")
     try:
         return array.astype(np.float64)
     except (TypeError, ValueError) as error:
