@@ -27,7 +27,7 @@ _WARMING = Stage(0, gain=1.0, burn_in=True, tuning=1.0)
 _METHODS = ("start", "log_density", "statistics", "maximize")
 # With c chains a row, EM wanders by 1 / sqrt(2 c) standard errors, and a small variance can wander into zero.
 # The more rows there are, the further it lies from zero in standard errors.
-_CHAINS, _FEWEST_COPIES, _MOST_COPIES = 4000, 4, 12
+_CHAINS, _FEWEST_COPIES, _MOST_COPIES = 4000, 4, 10
 _GROWTH = 1.3  # of burn-in, each time that it has not settled
 _LONGEST = 30  # burn-in, in multiples of n_iter
 _TRANSIENT = 0.2  # the share of burn-in that is neither judged nor averaged
@@ -52,6 +52,8 @@ class Run:
         if isinstance(model, type) or not all(callable(getattr(model, name, None)) for name in _METHODS):
             raise InputError(f"model must be an object with the methods {', '.join(_METHODS)}; got {model!r}")
         self.model, self._ascends = model, isinstance(sampler, Mode)
+        # The draws on the way cost only their statistics, which for a stacked model are dearer than the steps.
+        self._every_step = not (self._ascends or stacked)
         first, z = _checked_start(model.start())
         copies = 1 if self._ascends else stacked or min(max(ceil(_CHAINS / len(z)), _FEWEST_COPIES), _MOST_COPIES)
         self.simulation = Simulation(
@@ -72,7 +74,7 @@ class Run:
     def finish(self, schedule: Schedule, watch: Watch, progress: bool | None, *, prolong: bool) -> Arrays:
         """Run to the end, and return the mean of `watch.average` (Polyak averaging).
 
-        Falling step sizes all but stop a slow EM, wherever it is. So it is burn-in that is judged and, with
+        Falling gains all but stop a slow EM, wherever it is. So it is burn-in that is judged and, with
         `prolong`, goes on until the estimates are stationary. That stationary stretch then counts in the mean.
         """
         n_after, ends = schedule.n_iterations - schedule.n_burn_in, [schedule.n_burn_in]
@@ -117,12 +119,21 @@ class Run:
         return verdict
 
     def simulate(self, parameters: Named, stage: Stage) -> Statistics:
-        self.simulation.advance(parameters, stage)
-        batches = self.simulation.batches(self.simulation.chains.position)
-        each = [_as_arrays("statistics", self.model.statistics(z, parameters)) for z in batches]
-        if any(_shapes(other) != _shapes(each[0]) for other in each[1:]):
-            raise InputError("model.statistics must give the same names and shapes at every call")
-        return {name: total / len(each) for name, total in reduce(add_arrays, each).items()}
+        total: Statistics = {}
+        count = 0
+
+        def add(position: np.ndarray, *_: object) -> None:
+            nonlocal total, count
+            for z in self.simulation.batches(position):
+                one = _as_arrays("statistics", self.model.statistics(z, parameters))
+                if count and _shapes(one) != _shapes(total):
+                    raise InputError("model.statistics must give the same names and shapes at every call")
+                total, count = add_arrays(total, one) if count else one, count + 1
+
+        self.simulation.advance(parameters, stage, add if self._every_step else None)
+        if not self._every_step:
+            add(self.simulation.chains.position)
+        return {name: value / count for name, value in total.items()}
 
     def maximize(self, statistics: Statistics, parameters: Named, stage: Stage = _WARMING) -> Named:
         answer = self.model.maximize(_as_arrays("statistics", statistics), dict(parameters))
@@ -182,4 +193,4 @@ def _finite(method: str, parameters: Named) -> Named:
 
 
 def _shapes(named: Named) -> dict[str, tuple[int, ...]]:
-    return {name: np.shape(value) for name, value in named.items()}
+    return {name: value.shape for name, value in named.items()}

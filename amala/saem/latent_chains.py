@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from amala._errors import InputError
 from amala.saem.schedule import Stage
-from amala.samplers.base import Sampler
+from amala.samplers.base import Observer, Sampler
 from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.gibbs import HybridGibbs
@@ -154,14 +154,17 @@ class Simulation:
                 self._metric = warm_up(self._sampler, target, pilots, _LEARNING_STEPS, lambda *_: None)
         self._sampler.advance(target, pilots, n_steps=self._n_steps, metric=self._metric, tuning=stage.tuning)
 
-    def advance(self, parameters: Named, stage: Stage) -> None:
+    def advance(self, parameters: Named, stage: Stage, observe: Observer | None = None) -> None:
+        """Move the pilots, and then the chains, which `observe` sees after every step."""
         self.tune(parameters, stage)
         self.chains.adopt_tuning(self.pilots)
         metric = self._metric
         if metric is not None:
             metric = Metric(DenseDiagonal(*(_tiled(x, self.copies) for x in (metric.root.dense, metric.root.diagonal))))
         target = self._target(parameters, self.copies)
-        info = self._sampler.advance(target, self.chains, n_steps=self._n_steps, metric=metric, tuning=0.0)
+        info = self._sampler.advance(
+            target, self.chains, n_steps=self._n_steps, metric=metric, tuning=0.0, observe=observe
+        )
         self.acceptance = info.acceptance.reshape(self.copies, -1)
 
     def place(self, z: np.ndarray) -> None:
