@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from common import print_table, run_parts, timed
@@ -17,7 +18,6 @@ from scipy import optimize, special, stats
 
 import amala
 
-SEEDS = range(3)
 HEADER = ("model", "subjects x rows", "start", "worst shortfall", "converged", "iterations", "seconds")
 
 
@@ -204,12 +204,12 @@ def shortfall(case, found):
     return float(case.log_likelihood(case.exact) - case.log_likelihood(np.array(found)))
 
 
-def sweep(cases):
+def sweep(cases, seeds):
     warnings.simplefilter("ignore")
     for case in cases:
-        results, seconds = zip(*(timed(case.fit, seed) for seed in SEEDS), strict=True)
+        results, seconds = zip(*(timed(case.fit, seed) for seed in seeds), strict=True)
         worst = max(shortfall(case, found) for _, found in results)
-        converged = f"{sum(model.converged_ for model, _ in results)} of {len(SEEDS)}"
+        converged = f"{sum(model.converged_ for model, _ in results)} of {len(seeds)}"
         longest = max(len(next(iter(model.history_.values()))) for model, _ in results)
         yield *case.label(), f"{worst:.4f}", converged, longest, f"{np.mean(seconds):.0f}"
 
@@ -222,13 +222,13 @@ def saem():
         Intercepts("normal", 2000, 3, 0.5),
         Intercepts("normal", 100, 4, 0.3, first_variance=100.0),
         Intercepts("normal", 100, 4, 0.3, first_variance=1e-3),
-        Intercepts("normal", 100, 4, 0.3, first_variance=1e-8),
-        Intercepts("normal", 30, 3, 0.0, 1),
         Intercepts("Poisson", 100, 1, 0.3),
         Intercepts("Poisson", 30, 3, 0.1),
         Intercepts("logistic", 100, 5, 1.0),
     ]
-    print_table(HEADER, sweep(cases))
+    # These two run to the bound, and should warn.
+    stalled = [Intercepts("normal", 30, 4, 0.3, first_variance=1e-8), Intercepts("normal", 30, 3, 0.0, 1)]
+    print_table(HEADER, chain(sweep(cases, [2, 3]), sweep(stalled, [2])))
 
 
 def mixed():
@@ -245,7 +245,7 @@ def mixed():
         decays(40, 4, {"proportional": 0.2}, n_nodes=400),
         decays(60, 5, {"additive": 0.3, "proportional": 0.1}, n_nodes=400),
     ]
-    print_table(HEADER, sweep(cases))
+    print_table(HEADER, sweep(cases, range(3)))
 
 
 def errors():

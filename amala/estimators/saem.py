@@ -25,10 +25,10 @@ class SAEM(BaseEstimator):
     n_iter : int
         The iterations of a fit that settles in time.
     n_burn_in : int, optional
-        Iterations whose step size is 1. The k-th after them has step size k ** -0.6. By default half of `n_iter`,
+        Iterations whose gain is 1. The k-th after them has the gain k ** -0.6. By default half of `n_iter`,
         and then more until the estimates have settled, up to 30 times `n_iter`. A number is kept to exactly.
     n_steps : int
-        Steps of the sampler in one iteration.
+        Steps of the sampler in one iteration. The statistics are averaged over them.
     random_state : int, numpy Generator or RandomState, optional
     progress : bool, optional
         Whether to show a progress bar. By default only on a terminal.

@@ -1,4 +1,4 @@
-"""Whether EM at full step size has stopped going anywhere, and has been watched for long enough.
+"""Whether EM at full gain has stopped going anywhere, and has been watched for long enough.
 
 Its estimates are then a Markov chain about the maximum. EM's rate r is the share of information that the latent
 variables hide, so with c draws an iteration the chain's variance is r / (1 + r) / c squared standard errors: at most

@@ -100,6 +100,13 @@ def test_what_no_data_can_determine_is_named(table, function):
     assert not model.converged_ and "not identifiable" in model.summary()
 
 
+def test_frozen_chains_are_named(table):
+    with pytest.warns(ConvergenceWarning) as caught:
+        model = fit(table[:40], sampler=amala.MALA(step_size=1e6), n_iter=50)
+    assert "never moved" in str(caught[0].message) and "never moved" in model.summary()
+    assert model.stuck_.all() and not model.converged_
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -20,7 +20,7 @@ def lines(n_points, seed=0):
 
 
 def fit(table, function=line, **options):
-    options = {"covariance": "diagonal", "random_state": 0, **options}
+    options = {"covariance": "diagonal", "n_iter": 100, "random_state": 0, **options}
     return amala.MixedEffects(function, {"a": 3.0, "b": 1.0}, **options).fit(table, "y", "id")
 
 
@@ -48,7 +48,7 @@ def test_order_and_missing_values_do_not_matter():
     table = lines([4] * 12)
     gaps = pd.DataFrame({"t": [np.nan, 1.0, 1.0], "y": [1.0, np.nan, 1.0], "id": ["subject 001", "subject 002", None]})
     messy = pd.concat([table, gaps]).assign(note=None).sample(frac=1, random_state=0)
-    clean, model = fit(table, n_iter=100), fit(messy, n_iter=100)
+    clean, model = fit(table), fit(messy)
     assert model.n_observations_ == 48
     assert model.parameters_ == approx(clean.parameters_, abs=0.01)
     assert np.std(model.predict(table, "id") - table["y"]) < 0.5 < np.std(model.predict(table) - table["y"])
@@ -57,7 +57,7 @@ def test_order_and_missing_values_do_not_matter():
 def test_log_normal_parameters_and_proportional_error_come_back_from_arrays():
     rng, t, subject = np.random.default_rng(0), np.tile(np.arange(6.0), 80), np.repeat(np.arange(80), 6)
     y = (10 * np.exp(rng.normal(0, 0.3, 80)))[subject] * np.exp(-0.4 * t) * (1 + rng.normal(0, 0.1, len(t)))
-    options = {"lognormal": True, "random": ["size"], "error": "proportional", "random_state": 0}
+    options = {"lognormal": True, "random": ["size"], "error": "proportional", "n_iter": 100, "random_state": 0}
     model = amala.MixedEffects(lambda t, size, k: size * np.exp(-k * t), {"size": 3, "k": 1}, **options)
     model.fit(t, y, subject)
     assert model.parameters_ == approx({"size": 10, "k": 0.4}, rel=0.07)
