@@ -56,8 +56,8 @@ class StandardNormal:
 
 @pytest.mark.parametrize("sampler", ["amala", "adaptive-mala", "gibbs"])
 def test_tuning_does_not_narrow_the_draws(sampler):
-    model = amala.SAEM(sampler=sampler, n_iter=100, n_burn_in=60, random_state=0).fit(StandardNormal())
-    assert len(model.history_["square"]) == 100
+    model = amala.SAEM(sampler=sampler, n_iter=160, n_burn_in=120, random_state=0).fit(StandardNormal())
+    assert len(model.history_["square"]) == 160
     assert model.history_["square"][10:60].mean() == pytest.approx(1, abs=0.02)  # 4 Monte Carlo errors
 
 
