@@ -91,7 +91,7 @@ def _template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
 def _coarsened(parameters: Parameters, shrink: int, n_threads: int) -> Parameters:
     full = parameters.resolution
     resolution = resolution_of(full.settings, shrink)
-    coarse = Parameters(parameters.likelihood.resampled(resolution, n_threads), parameters.prior.marginal(resolution))
+    coarse = Parameters(parameters.likelihood.resampled(resolution, n_threads), parameters.prior.for_search(resolution))
     # Halfway, in logarithms, between noise that averaging cancels and noise that it leaves.
     return coarse.at_temperature(coarse.likelihood.temperature * np.sqrt(resolution.n_voxels / full.n_voxels))
 
