@@ -105,6 +105,7 @@ def labelled() -> None:
 
     def row(name: str) -> tuple:
         folder, known, held_out = data_folder() / name, reference_labels(name, "train"), reference_labels(name, "test")
+        held_out += reference_labels(name, "more") if (has_more := (folder / "more").exists()) else []
         atlas = amala.Atlas(random_state=0).fit(folder / "train/images", labels=folder / "train/labels")
         sizes = [np.bincount(one.data.ravel(), minlength=atlas.label_map_.max() + 1) for one in known + held_out]
         values = np.array([k for k in range(1, min(map(len, sizes))) if min(x[k] for x in sizes) >= FEWEST_VOXELS])
@@ -112,11 +113,12 @@ def labelled() -> None:
             _log_volumes([one.data for one in maps], [one.grid.spacing.prod() for one in maps], values)
             for maps in (known, held_out)
         )
-        drawn = [atlas.sample(10, return_labels=True, random_state=seed)[1] for seed in range(20)]
+        n_tens = 100 if atlas.template_.size < 200_000 else 20
+        drawn = [atlas.sample(10, return_labels=True, random_state=seed)[1] for seed in range(n_tens)]
         drawn_sd = np.vstack([_log_volumes(list(maps), [1.0] * 10, values) for maps in drawn]).std(axis=0, ddof=1)
         spread = drawn_sd / trained.std(axis=0, ddof=1)
 
-        found = atlas.register(folder / "test/images")
+        found = [one for part in ["test"] + ["more"] * has_more for one in atlas.register(folder / part / "images")]
         errors = np.log([[max(one.volumes[k], 1e-9) for k in values] for one in found]) - true
         ends = np.log(np.maximum([list(map(one.volume_intervals(0.9).get, values)) for one in found], 1e-9))
         covered, widths = (ends[..., 0] <= true) & (true <= ends[..., 1]), np.diff(ends) / 2

@@ -61,7 +61,7 @@ def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
     names = parser.parse_args().parts
     if unknown := set(names) - set(by_name):
         parser.error(f"no such part: {', '.join(unknown)}")
-    warnings.filterwarnings("ignore", message="The chains|Still changing|There were too few")
+    warnings.filterwarnings("ignore", message="The chain|The deformation would|Still changing|There were too few")
     print(machine())
     for name in names:
         print(f"\n## {name}")

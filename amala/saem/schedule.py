@@ -1,4 +1,4 @@
-"""The gains of the stochastic approximation, which the paper calls its step sizes."""
+"""The gains of the stochastic approximation, gamma_k in the paper."""
 
 from dataclasses import dataclass
 from numbers import Integral
