@@ -42,9 +42,9 @@ class Atlas(GenerativeEstimator[AtlasFit]):
     control_points : int or tuple of int, optional
         Their number along each axis, in place of `control_spacing`.
     deformation_sd : float, optional
-        The SD of the displacement along an axis, under the prior.
+        The SD of the displacement along an axis, under the prior. By default the prior's spectrum is learnt.
     covariance_weight : float, optional
-        How many images the prior on the covariance counts for.
+        How many images the prior on the covariance counts for. By default it is learnt.
     template_width : float, optional
         The width of the finest detail that the prior on the template expects.
     temperature : float, optional
@@ -67,7 +67,8 @@ class Atlas(GenerativeEstimator[AtlasFit]):
     metric : "auto", "shared" or "per-image"
         Whether each image's chain has a preconditioner of its own.
     n_iter, n_steps : int, optional
-        Iterations of SAEM at full size, and steps of the sampler in each.
+        Iterations of SAEM at full size, and steps of the sampler in each. Without `n_iter`, burn-in goes on for a
+        while if an estimate drifts.
     coarse_to_fine : bool
         Whether a short ascent on coarse copies of the images comes first. The paper has none.
     random_state : int, numpy Generator or RandomState, optional
@@ -86,12 +87,14 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         The most voted label at each voxel.
     noise_variance_, temperature_ : float
     covariance_, variances_ : array
-        The covariance of the smoothest coordinates of z (all, up to 700), and the variance of every one.
+        The covariance of the smoothest coordinates of z (all, up to 700), and the variance of every one. They are
+        the prior for a new image, after its affine alignment.
     variability_ : array
-        The root mean square displacement at each voxel.
+        The root mean square displacement at each voxel. Like modes and samples, it includes size and stretch.
     subjects_, history_ : dict of arrays
         A row for each image, and for each iteration. `pandas.DataFrame` takes both.
     converged_ : bool
+        Whether the chains move and every estimate has settled. If not, a warning said which, and what that touches.
 
     Examples
     --------

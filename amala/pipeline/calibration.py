@@ -17,14 +17,17 @@ from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.training import Training
 
-MOST_SUBJECTS = 500  # more would tell neither any better
+MOST_SUBJECTS = 500  # more would tell the errors no better
+NOISE_VOXELS, FEWEST_FOR_NOISE = 1 << 19, 6  # in so many subjects; what was lost is a small part of the noise
 
 
 def volume_errors(data: Training, fitted: FittedTemplate, select: Selector, table: Arrays) -> VolumeErrors | None:
     if fitted.labels is None:
         return None
     voters = np.array([index for index in table["index"][~table["outlier"]] if data.sources[index].labels])
-    errors = data.population.reduce(partial(_volume_errors, fitted, select, _some(voters)), join_arrays)["errors"]
+    errors = data.population.reduce(partial(_volume_errors, fitted, select, _some(voters, MOST_SUBJECTS)), join_arrays)[
+        "errors"
+    ]
     n = fitted.labels.n_subjects
     return VolumeErrors((errors * n / max(n - 1, 1)).astype(np.float32))  # as if each subject had not voted
 
@@ -34,14 +37,15 @@ def lost_variance(data: Training, components: Sequence[Parameters], selectors: S
 
     It is how much more the deformed template leaves unexplained on an image's own grid than on the frame's.
     """
-    chosen = _some(np.arange(len(data.sources)))
+    most = np.clip(NOISE_VOXELS // components[0].resolution.n_voxels, FEWEST_FOR_NOISE, MOST_SUBJECTS)
+    chosen = _some(np.argsort([source.origin for source in data.sources], kind="stable"), most)
     tasks = (partial(_losses, data.frame, *pair, chosen) for pair in zip(components, selectors, strict=True))
     losses = np.concatenate([data.population.reduce(task, join_arrays)["losses"] for task in tasks])
     return max(float(losses.mean()), 0.0) if len(losses) else 0.0
 
 
-def _some(indices: np.ndarray) -> np.ndarray:
-    return indices[:: max(-(-len(indices) // MOST_SUBJECTS), 1)]
+def _some(indices: np.ndarray, most: int) -> np.ndarray:
+    return indices[np.linspace(0, len(indices) - 1, min(len(indices), most)).round().astype(int)]
 
 
 def _volume_errors(
@@ -72,6 +76,9 @@ def _losses(
     n_threads: int,
 ) -> tuple[object, Arrays]:
     rows, own = select(state)
+    rows = rows[(own.weights[rows] > 0) & np.isin(block.indices.start + rows, chosen)]
+    if not len(rows):
+        return state, {"losses": np.empty(0)}
     view = own.viewing(block, parameters.resolution, n_threads)
 
     def measure(row: int) -> float:
@@ -85,7 +92,6 @@ def _losses(
         native -= resample(block.images[row] - placed, to_frame, grid.shape, order=3)
         return _mean_square(native) - _mean_square(placed)
 
-    rows = rows[(own.weights[rows] > 0) & np.isin(block.indices.start + rows, chosen)]
     return state, {"losses": np.array(map_images(measure, rows.tolist(), frame.grid, n_threads))}
 
 
