@@ -131,8 +131,9 @@ def limit(n_runs: int = 200) -> None:
     By the central limit theorem it is Gaussian about one limit, with an SD that falls as the root of the last gain.
     """
     images, rows = twenty(2, True), []
-    for n_iter in (80, 320):
-        fits = (amala.Atlas(**MODEL, n_iter=n_iter, metric="shared", random_state=k).fit(images) for k in range(n_runs))
+    options = MODEL | {"covariance_weight": 4 * 36 + 1, "metric": "shared"}  # the theorem's a_g: 4 k_g + 1
+    for n_iter in (60, 240):
+        fits = (amala.Atlas(**options, n_iter=n_iter, random_state=k).fit(images) for k in range(n_runs))
         estimates, converged = np.transpose([(atlas.noise_variance_, atlas.converged_) for atlas in fits])
         mean, sd, shape = estimates.mean(), estimates.std(), (stats.skew(estimates), stats.shapiro(estimates).pvalue)
         rows.append((n_iter, f"{converged.mean():.0%}", f"{mean:.4f}", sd, sd / (n_iter / 2) ** -0.3, *shape))

@@ -119,10 +119,10 @@ def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
         intervals = one.volume_intervals() if has_draws or errors.is_calibrated.any() else {}
         is_calibrated = one._by_label(errors.is_calibrated.tolist())
         for label, volume in one.volumes.items():
-            ends = dict(zip(("low_90", "high_90"), intervals.get(label, ()), strict=False))
-            volumes.append(
-                {"name": one.name, "label": label, "volume": volume, **ends, "calibrated": is_calibrated[label]}
-            )
+            ends = zip(("low_90", "high_90"), intervals.get(label, ()), strict=False)
+            row = {name: end if np.isfinite(end) else "" for name, end in ends}
+            row["calibrated"] = is_calibrated[label] and volume > 0
+            volumes.append({"name": one.name, "label": label, "volume": volume, **row})
     for path, rows in ((folder / "registrations.csv", fits), (folder / "volumes.csv", volumes)):
         if rows or path.exists():
             write_csv(path, [*rows_without(path, names), *rows])

@@ -97,7 +97,7 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
         if np.isnan(fit_of(self).softening):
             warn(
                 "These probabilities are not calibrated, and are far too sure: the classifier comes from amala 0.1, "
-                "or had one image a class. Its predictions hold. Fit it again, with more images if need be."
+                "or had too few images to hold any out. Its predictions hold. Fit it again, on more images."
             )
         return self._log_probabilities(X)
 

@@ -156,7 +156,7 @@ class Registration:
         """For each of `volumes`, an interval that holds the volume of this subject's reference label.
 
         It is calibrated on the atlas's own labelled subjects, and widened where draws show this subject to be less
-        certain. A label that fewer than five of them have gets the interval of the draws alone, with a warning.
+        certain. A label that cannot be calibrated gets a warning, and the interval of the draws alone, or NaN.
 
         Parameters
         ----------
@@ -171,18 +171,22 @@ class Registration:
         check_positive("level", level, below=1)
         errors, n_draws = self._errors, len(self._matched.draws)
         widths = np.array(list(self._by_label(errors.half_widths(level).tolist()).values()))
-        ends = np.array(list(self.volumes.values())) * np.exp([-widths, widths])
-        is_calibrated = np.isfinite(widths)
-        if n_draws or not is_calibrated.any():
+        volumes = np.array(list(self.volumes.values()))
+        widths[volumes == 0] = np.nan
+        ends, is_calibrated = volumes * np.exp([-widths, widths]), np.isfinite(widths)
+        if n_draws or not errors.is_calibrated.any():
             # Of NumPy's rules, only this one gives a further draw the stated chance of falling inside.
             drawn = np.quantile(self._volume_draws, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull")
             low, high = np.reshape(list(self._by_label((drawn * errors.factors).T.tolist()).values()), (-1, 2)).T
             ends = np.array([np.fmin(ends[0], low), np.fmax(ends[1], high)])
         if not is_calibrated.all():
+            outcome = "They have no interval; draws (n_draws, --draws) would give one that leaves out"
+            if n_draws:
+                outcome = "Their intervals come from draws alone, and leave out"
             warn(
-                f"Too few labelled subjects calibrate the volumes of {np.sum(~is_calibrated)} of {len(widths)} labels. "
-                "Their intervals come from draws alone, and leave out the errors of the atlas, of the alignment and of "
-                "the labels themselves, which on real images are far larger."
+                f"The volumes of {np.sum(~is_calibrated)} of {len(widths)} labels are not calibrated: fewer than five "
+                f"labelled subjects have them, or they are so small that they get lost. {outcome} the errors of the "
+                "atlas, of the alignment and of the labels themselves, which on real images are far larger."
             )
         highest = errors.highest_level if is_calibrated.all() else (n_draws - 1) / (n_draws + 1)
         if len(widths) and level > highest > 0:

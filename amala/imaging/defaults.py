@@ -59,3 +59,6 @@ ICON_PIXELS = 1024
 
 # Volumes
 FEWEST_FOR_CALIBRATION = 5  # labelled subjects; with fewer, an SD of their errors is little better than a guess
+# Counts of voxels tie, so errors can seem to have no scatter. An SD is at least this, and leaving one subject out
+# keeps this share of it.
+LEAST_VOLUME_ERROR, LEAST_SHARE_OF_SD = 0.002, 0.2

@@ -6,12 +6,14 @@ from functools import cached_property
 
 import numpy as np
 
-from amala.imaging.defaults import FEWEST_FOR_CALIBRATION
+from amala.imaging.defaults import FEWEST_FOR_CALIBRATION, LEAST_SHARE_OF_SD, LEAST_VOLUME_ERROR
 
 
 @dataclass(frozen=True)
 class VolumeErrors:
-    """log(reference volume / carried volume), with a row a subject and a column a label, NaN where either has none.
+    """log(reference volume / carried volume), with a row a subject and a column a label.
+
+    It is NaN for the background and where the reference lacks the label, and infinite where the atlas lost it.
 
     A vote erodes whatever is convex, and a registration stops short, so the errors have a mean. Their scatter holds
     all that the model leaves out, down to where a person would draw a boundary.
@@ -21,7 +23,8 @@ class VolumeErrors:
 
     @cached_property
     def is_calibrated(self) -> np.ndarray:
-        return np.asarray(np.isfinite(self.errors).sum(axis=0) >= FEWEST_FOR_CALIBRATION)
+        is_enough = np.isfinite(self.errors).sum(axis=0) >= FEWEST_FOR_CALIBRATION
+        return np.asarray(is_enough & ~np.isinf(self.errors).any(axis=0))
 
     @cached_property
     def factors(self) -> np.ndarray:
@@ -49,7 +52,7 @@ class VolumeErrors:
         if level > self.highest_level:
             multiple *= stdtrit(n - 1, (1 + level) / 2) / stdtrit(n - 1, (1 + self.highest_level) / 2)
         widths = np.full(len(self.is_calibrated), np.nan)
-        widths[self.is_calibrated] = multiple * np.sqrt(scatter / (n - 1) * (1 + 1 / n))
+        widths[self.is_calibrated] = np.maximum(multiple * np.sqrt(scatter / (n - 1) * (1 + 1 / n)), LEAST_VOLUME_ERROR)
         return widths
 
     @cached_property
@@ -58,12 +61,12 @@ class VolumeErrors:
         errors = self.errors[:, self.is_calibrated].astype(float)
         n = np.isfinite(errors).sum(axis=0)
         mean = np.nansum(errors, axis=0) / n
-        return n, mean, np.nansum(np.square(errors - mean), axis=0)
+        return n, mean, np.maximum(np.nansum(np.square(errors - mean), axis=0), n * LEAST_VOLUME_ERROR**2)
 
     @cached_property
     def _scores(self) -> np.ndarray:
         """Each error as the other subjects would have predicted it, in their SDs, in ascending order."""
         n, mean, scatter = self._moments
         squares = np.square(self.errors[:, self.is_calibrated] - mean) * n / (n - 1)
-        scores = np.sqrt(squares * (n - 2) / np.maximum(scatter - squares, 1e-12))
+        scores = np.sqrt(squares * (n - 2) / np.maximum(scatter - squares, LEAST_SHARE_OF_SD**2 * scatter))
         return np.sort(scores[np.isfinite(scores)])

@@ -58,9 +58,9 @@ def _volume_errors(
         subject = block.subjects[row]
         labels = subject.source.read_labels()
         assert labels is not None
-        volumes = np.array([atlas.volumes_in(labels), atlas.volumes(fitted.transform(z[row], subject))])
-        volumes[volumes == 0] = np.nan
-        return np.asarray(np.log(volumes[0] / volumes[1]))
+        true, carried = atlas.volumes_in(labels), atlas.volumes(fitted.transform(z[row], subject))
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(np.where((true > 0) & (atlas.values != 0), true, np.nan) / carried))
 
     errors = map_images(measure, block.rows_of(voters), fitted.frame.grid, n_threads)
     return state, {"errors": np.reshape(errors, (-1, len(atlas.values)))}

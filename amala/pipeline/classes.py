@@ -80,16 +80,16 @@ def _folds(of_images: np.ndarray) -> list[np.ndarray]:
 
 
 def _softening(scores: np.ndarray, truth: np.ndarray) -> float:
-    """What to divide the scores by, for the least log loss (Guo et al. 2017). NaN if there are none.
+    """What to divide the scores by, for the least log loss (Guo et al. 2017). NaN without two classes.
 
     The classes count alike here, lest a large one's share be taken for all that is needed.
     """
     from scipy.optimize import minimize_scalar
 
-    if not (n := len(truth)):
+    if len(np.unique(truth)) < 2:
         return np.nan
     # No mistake in n images shows a risk of about 1 / (n + 2), not none (Platt 1999). It goes to the closest rival.
-    rows, is_true = np.arange(n), np.equal.outer(truth, np.arange(scores.shape[1]))
+    rows, is_true = np.arange(n := len(truth)), np.equal.outer(truth, np.arange(scores.shape[1]))
     rival, doubt = np.where(is_true, -np.inf, scores).argmax(axis=1), 1 / (n + 2)
     weights = 1 / np.bincount(truth)[truth]
 

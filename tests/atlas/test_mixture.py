@@ -131,3 +131,11 @@ def test_twenty_noisy_digits_a_class_classify_noisy_and_clean_ones(digits):
     assert accuracy > 0.83
     assert probabilities.max(axis=1).mean() == pytest.approx(accuracy, abs=0.05)
     assert log_loss(truth, probabilities) < 0.5
+
+
+def test_too_few_images_to_calibrate_on_still_classify():
+    images, kinds = two_kinds(6)
+    classifier = amala.AtlasClassifier(**QUICK).fit(images[[0, 1, 6]], kinds[[0, 1, 6]])
+    assert classifier.score(images, kinds) == 1
+    with pytest.warns(UserWarning, match="not calibrated"):
+        classifier.predict_proba(images)

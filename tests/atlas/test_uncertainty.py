@@ -24,19 +24,19 @@ def test_intervals_from_draws_alone_cover_nine_in_ten(drawn):
     atlas, truths, registrations = drawn
     covered = []
     for truth, registration in zip(truths, registrations, strict=True):
-        with pytest.warns(UserWarning, match="Too few labelled subjects.*leave out the errors of the atlas"):
+        with pytest.warns(UserWarning, match="not calibrated.*leave out the errors of the atlas"):
             low, high = registration.volume_intervals()[2]
         covered.append(low <= np.count_nonzero(fit_of(atlas).fitted.labels.carry(truth) == 2) <= high)
     assert 0.84 <= np.mean(covered) <= 0.98  # ties between whole voxels count as covered
 
 
-def test_the_displacement_sd_is_the_size_of_the_error(drawn):
+def test_the_displacement_sd_is_the_error_of_the_posterior_mean(drawn):
     _, truths, registrations = drawn
-    ratios = [
-        np.square(one.inverse_warp - np.moveaxis(truth.inverse_warp(), 0, -1)).sum(axis=-1) / one.displacement_sd**2
-        for truth, one in zip(truths[:50], registrations, strict=False)
-    ]
-    assert 0.8 < np.mean(ratios) < 1.6  # the mode is further from the truth than the posterior mean is
+    ratios = []
+    for truth, one in zip(truths, registrations, strict=True):
+        mean = np.mean([drawn.inverse_warp() for drawn in one._drawn_transforms()], axis=0)
+        ratios.append(np.square(mean - truth.inverse_warp()).sum(axis=0).mean() / np.mean(one.displacement_sd**2))
+    assert 0.8 < np.mean(ratios) < 1.4
 
 
 def test_label_probabilities_add_up_and_are_unsure_at_edges_only(drawn):
@@ -78,3 +78,16 @@ def test_a_shortened_flow_is_named(atlas, population, monkeypatch):
     assert one.shortening < 1 and one.folded_fraction == 0
     with pytest.warns(ConvergenceWarning, match="shortened"):
         np.testing.assert_allclose(atlas.transform(population.images[:1])[0], one.coordinates)
+
+
+@pytest.mark.filterwarnings("ignore:Still changing")
+def test_only_structures_that_were_always_found_calibrate(population):
+    labels = (population.labels[:8] > 0).astype(int)
+    labels[range(8), 1, range(0, 32, 4)] = 2  # in another place in each, so that it never wins the vote
+    [one] = (
+        amala.Atlas(random_state=0, n_iter=6).fit(population.images[:8], labels=labels).register(population.images[8:9])
+    )
+    with pytest.warns(UserWarning, match="1 of 2 labels are not calibrated.*no interval"):
+        intervals = one.volume_intervals(0.8)
+    assert np.isnan(intervals[2]).all() and intervals[1][0] < one.volumes[1] < intervals[1][1]
+    assert one._errors.highest_level == 8 / 9, "the background is no further witness"

@@ -133,3 +133,17 @@ def test_flags_reach_the_model(amala_command, scans, tmp_path):
     )
     assert len(atlas.variances_) == 72 and "report.html" not in listing(tmp_path)
     np.testing.assert_allclose(nibabel.affines.voxel_sizes(atlas.affine_), 2)
+
+
+@pytest.mark.filterwarnings("ignore:The volumes of")
+@pytest.mark.parametrize("n_common", [0, 8])
+def test_a_rare_label_has_a_volume_and_no_interval(amala_command, population, tmp_path, n_common):
+    labels = population.labels[:8].copy()
+    labels[4:][labels[4:] == 1000] = 0
+    labels[n_common:][labels[n_common:] == 2] = 0
+    amala.Atlas(random_state=0).fit(population.images[:8], labels=labels).save(tmp_path / "atlas.npz")
+    np.save(tmp_path / "new.npy", population.images[8])
+    amala_command("register", tmp_path / "atlas.npz", tmp_path / "new.npy", "-o", tmp_path / "out")
+    rows = table(tmp_path / "out/volumes.csv")
+    found = [(row["label"], row["calibrated"], bool(row.get("low_90"))) for row in rows]
+    assert found == [("2", "True", True)] * bool(n_common) + [("1000", "False", False)]

@@ -21,3 +21,9 @@ def test_a_label_that_few_subjects_have_is_left_alone():
     known = VolumeErrors(errors)
     np.testing.assert_allclose(known.factors, [np.exp(0.2), 1])
     assert np.isnan(known.half_widths(0.9)).tolist() == [False, True]
+
+
+@pytest.mark.parametrize("odd", [0, 0.03, 0.7])
+def test_tied_errors_leave_a_finite_width(odd):
+    errors = np.column_stack([np.linspace(-0.02, 0.02, 5) * (odd > 0), [0, 0, 0, 0, odd]])
+    assert 0 < VolumeErrors(errors).half_widths(0.9)[0] < 0.2
