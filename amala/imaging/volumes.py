@@ -1,6 +1,5 @@
 """Volumes and their intervals, calibrated on the errors that an atlas makes on its own labelled subjects."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,8 +46,7 @@ class VolumeErrors:
         from scipy.special import stdtrit
 
         (n, _, scatter), scores = self._moments, self._scores
-        rank = min(math.ceil(level * (len(scores) + 1)), len(scores))
-        multiple = scores[rank - 1] if len(scores) else np.nan
+        multiple = np.quantile(scores, level, method="weibull") if len(scores) else np.nan
         if level > self.highest_level:
             multiple *= stdtrit(n - 1, (1 + level) / 2) / stdtrit(n - 1, (1 + self.highest_level) / 2)
         widths = np.full(len(self.is_calibrated), np.nan)
