@@ -27,3 +27,8 @@ def add_arrays(total: Arrays, more: Arrays) -> Arrays:
 
 def join_arrays(first: Arrays, second: Arrays) -> Arrays:
     return {name: np.concatenate([value, second[name]]) for name, value in first.items()}
+
+
+def evenly_spaced(values: np.ndarray, most: int) -> np.ndarray:
+    """At most so many of them, from the first to the last."""
+    return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]

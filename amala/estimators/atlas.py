@@ -192,7 +192,8 @@ class Atlas(GenerativeEstimator[AtlasFit]):
     def _summarize(self, data: Training, end: Progress[Parameters]) -> AtlasFit:
         parameters = end.state.parameters
         fitted = FittedTemplate(data.frame, parameters, lost_variance=lost_variance(data, [parameters], [whole_block]))
-        return AtlasFit.of(data, fitted, end.state.statistics, data.mean, np.array(end.history), whole_block)
+        history = np.array(end.history)
+        return AtlasFit.of(data, fitted, data.population, end.state.statistics, data.mean, history, whole_block)
 
     def _adopt(self, fit: AtlasFit) -> Self:
         fitted, prior = fit.fitted, fit.fitted.parameters.prior

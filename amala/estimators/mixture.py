@@ -131,12 +131,10 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
         selectors = [partial(select, component=k) for k in range(self.n_components)]
         lost = lost_variance(data, mixture.components, selectors)
         for k, parameters in enumerate(mixture.components):
-            fitted, mean = (
-                FittedTemplate(data.frame, parameters, lost_variance=lost),
-                moments(ComponentPopulation(data.population, k))[0],
-            )
-            statistics = of_component(end.state.statistics, k)
-            components.append(AtlasFit.of(data, fitted, statistics, mean, history[:, 1 + k], selectors[k]))
+            fitted = FittedTemplate(data.frame, parameters, lost_variance=lost)
+            members = ComponentPopulation(data.population, k)
+            statistics, mean = of_component(end.state.statistics, k), moments(members)[0]
+            components.append(AtlasFit.of(data, fitted, members, statistics, mean, history[:, 1 + k], selectors[k]))
         traces = name_traces(history[:, 0], components[0].fitted)
         return MixtureFit(tuple(components), mixture.weights, membership, traces)
 

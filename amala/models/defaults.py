@@ -63,6 +63,7 @@ START_ANNEALING = 4.0  # multiplies the temperature at the very start and fades,
 FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS = 5, 4
 FIT_FINE_ITERATIONS, FIT_FINE_STEPS = 2, 5
 REGISTER_COARSE_STEPS, REGISTER_FINE_STEPS = 14, 15  # a new image gets about as many steps as a training image did
+FINAL_STEPS = 6  # from the mean of a chain to the mode, which is near
 SEARCH_WIDENING = 1.5  # of a learnt Gamma on the coarse levels: a new subject may lie beyond all the known ones
 SHORTENING = 0.95  # of a flow that folds, again and again until it does not
 

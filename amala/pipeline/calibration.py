@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from amala._arrays import Arrays, join_arrays
+from amala._arrays import Arrays, evenly_spaced, join_arrays
 from amala._core.resample import resample
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.alignment.lattice import is_whole
@@ -15,7 +15,7 @@ from amala.models.template.parameters import Parameters
 from amala.models.template.tasks import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.training import Training
+from amala.pipeline.training import Training, pilot_of
 
 MOST_SUBJECTS = 500  # more would tell the errors no better
 NOISE_VOXELS, FEWEST_FOR_NOISE = 1 << 19, 6  # in so many subjects; what was lost is a small part of the noise
@@ -25,10 +25,8 @@ def volume_errors(data: Training, fitted: FittedTemplate, select: Selector, tabl
     if fitted.labels is None:
         return None
     voters = np.array([index for index in table["index"][~table["outlier"]] if data.sources[index].labels])
-    errors = data.population.reduce(partial(_volume_errors, fitted, select, _some(voters, MOST_SUBJECTS)), join_arrays)[
-        "errors"
-    ]
-    n = fitted.labels.n_subjects
+    task = partial(_volume_errors, fitted, select, evenly_spaced(voters, MOST_SUBJECTS))
+    errors, n = data.population.reduce(task, join_arrays)["errors"], fitted.labels.n_subjects
     return VolumeErrors((errors * n / max(n - 1, 1)).astype(np.float32))  # as if each subject had not voted
 
 
@@ -38,20 +36,16 @@ def lost_variance(data: Training, components: Sequence[Parameters], selectors: S
     It is how much more the deformed template leaves unexplained on an image's own grid than on the frame's.
     """
     most = np.clip(NOISE_VOXELS // components[0].resolution.n_voxels, FEWEST_FOR_NOISE, MOST_SUBJECTS)
-    chosen = _some(np.argsort([source.origin for source in data.sources], kind="stable"), most)
+    chosen = pilot_of(data.sources, most)
     tasks = (partial(_losses, data.frame, *pair, chosen) for pair in zip(components, selectors, strict=True))
     losses = np.concatenate([data.population.reduce(task, join_arrays)["losses"] for task in tasks])
     return max(float(losses.mean()), 0.0) if len(losses) else 0.0
 
 
-def _some(indices: np.ndarray, most: int) -> np.ndarray:
-    return indices[np.linspace(0, len(indices) - 1, min(len(indices), most)).round().astype(int)]
-
-
 def _volume_errors(
     fitted: FittedTemplate, select: Selector, voters: np.ndarray, block: ImageBlock, state: object, n_threads: int
 ) -> tuple[object, Arrays]:
-    z, atlas = select(state)[1].posterior_mean, fitted.labels
+    z, atlas = select(state)[1].chains.position, fitted.labels
     assert atlas is not None
 
     def measure(row: int) -> np.ndarray:
@@ -70,7 +64,7 @@ def _losses(
     frame: Frame,
     parameters: Parameters,
     select: Selector,
-    chosen: np.ndarray,
+    chosen: Sequence[int],
     block: ImageBlock,
     state: object,
     n_threads: int,

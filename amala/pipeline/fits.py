@@ -5,13 +5,15 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from amala._arrays import Arrays, nest, part_of
+from amala._arrays import Arrays, add_arrays, nest, part_of
+from amala.execution.population import Population
 from amala.imaging.alignment.frame import Frame
 from amala.models.mixture.model import Mixture
 from amala.models.mixture.scoring import Scorer
+from amala.models.template.inference import template_metric
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
-from amala.models.template.tasks import Selector
+from amala.models.template.tasks import Selector, move_to_modes
 from amala.pipeline.calibration import volume_errors
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.previews import Previews, make_previews
@@ -37,17 +39,21 @@ class AtlasFit:
         cls,
         data: Training,
         fitted: FittedTemplate,
+        members: Population,
         statistics: Statistics,
         mean: np.ndarray,
         history: np.ndarray,
         select: Selector,
     ) -> "AtlasFit":
-        """`select` picks this template's images from a block, and the other arguments are theirs."""
+        """`members` are this template's images, which `select` picks from a block. The other arguments are theirs."""
         variation, shapes, gram = learn_variation(data, fitted, statistics, select)
         parameters = replace(fitted.parameters, collapsed=None)
         fitted = replace(
             fitted, parameters=parameters, learnt_variation=variation if fitted.settings.learns_prior else None
         )
+        if any(source.labels for source in data.sources):
+            metric = template_metric(parameters, data.n_threads)
+            members.reduce(partial(move_to_modes, parameters=parameters, metric=metric), add_arrays)
         table, labels = summarize_subjects(data, fitted, shapes)
         fitted = replace(fitted, labels=labels)
         fitted = replace(fitted, volume_errors=volume_errors(data, fitted, select, table))

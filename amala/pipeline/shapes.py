@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from amala._arrays import Arrays, add_arrays, join_arrays
+from amala._arrays import Arrays, add_arrays, evenly_spaced, join_arrays
 from amala.imaging.alignment.extent import foreground
 from amala.models.defaults import MOST_FACTORS
 from amala.models.template.tasks import Selector
@@ -46,8 +46,7 @@ def learn_variation(
     region = _object(fitted) if is_learnt else None
     stretches = stretch_coordinates(resolution, region) * is_learnt
     shapes = Shapes(select, grid.grid_to_world[:-1, :-1] / grid.spacing, stretches)
-    members = population.reduce(partial(_list, shapes), join_arrays)["index"]
-    chosen = members[np.linspace(0, len(members) - 1, min(len(members), MOST_FACTORS)).round().astype(int)]
+    chosen = evenly_spaced(population.reduce(partial(_list, shapes), join_arrays)["index"], MOST_FACTORS)
     pilot = population.reduce(partial(_collect, shapes, chosen), join_arrays)["shapes"]
     variation = fitted.variation
     if is_learnt:

@@ -19,7 +19,7 @@ N_SCORES = 10
 
 
 def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shapes) -> tuple[Arrays, LabelAtlas | None]:
-    """Each image is taken at the posterior mean of its z. The column "index" is its place in the input."""
+    """The table is of the posterior means, and "index" is an image's place in the input. The chains cast the votes."""
     population, select, variation = training.population, shapes.select, fitted.variation
     variances, modes, _ = variation.principal_modes(N_SCORES, training.n_threads)
     scoring = variation.weigh(modes, training.n_threads).T / np.maximum(variances, 1e-30)
@@ -65,7 +65,7 @@ def _measure(
 def _vote(
     block: ImageBlock, state: object, n_threads: int, *, fitted: FittedTemplate, voters: np.ndarray, select: Selector
 ) -> tuple[object, LabelAtlas | None]:
-    z = select(state)[1].posterior_mean
+    z = select(state)[1].chains.position
 
     def vote(row: int) -> LabelAtlas | None:
         labels = block.subjects[row].source.read_labels()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala._arrays import Arrays, add_arrays
+from amala._arrays import Arrays, add_arrays, evenly_spaced
 from amala._checks import seed_from
 from amala._core.threads import single_threaded_blas, thread_count
 from amala.execution.backends import open_population
@@ -24,7 +24,7 @@ from amala.pipeline.footprint import check_headers, must_stream, state_bytes
 from amala.pipeline.options import METRICS, AtlasOptions, check_options, settings_for
 from amala.samplers.registry import get_sampler
 
-# The frame is built from a pilot of the images, evenly spaced by name, which are in memory together.
+# The frame is built from a pilot of the images, which are in memory together.
 MOST_PILOT_IMAGES, FEWEST_PILOT_IMAGES, PILOT_VOXELS = 64, 8, 1 << 27
 
 
@@ -84,11 +84,15 @@ def prepare(
             yield Training(**vars(known), sources=sources, population=population, mean=mean, n_threads=n_threads)
 
 
+def pilot_of(sources: Sequence[Source], most: int) -> list[int]:
+    """Evenly spaced by name, so that the order of the input does not choose them."""
+    return sorted(evenly_spaced(np.argsort([source.origin for source in sources], kind="stable"), most).tolist())
+
+
 def _pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: int) -> tuple[Frame, AtHand]:
     grid = sources[0].header()[0]
     most = int(np.clip(PILOT_VOXELS // np.prod(grid.shape), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES))
-    by_name = np.argsort([source.origin for source in sources], kind="stable")
-    pilot = sorted(by_name[np.linspace(0, len(sources) - 1, min(len(sources), most)).round().astype(int)].tolist())
+    pilot = pilot_of(sources, most)
     reference = None if options.reference is None else read_image(options.reference)
     headers = [sources[index].header()[0] for index in pilot]
     check_headers(options, headers, None if reference is None else reference.grid, len(sources))

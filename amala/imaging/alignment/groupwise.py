@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._arrays import evenly_spaced
 from amala.imaging.alignment.affine import Aligner, MeanLevel, Pyramid, centred_pose, motions
 from amala.imaging.alignment.extent import Extent, Matrix, common_box
 from amala.imaging.alignment.lattice import centred_lattice, typical_axes
@@ -96,7 +97,7 @@ class GroupwiseAligner:
         )
         # Evenly from dark to bright, so that the order of the input does not choose them.
         order = np.argsort([np.nan_to_num(own.grey).mean() for own in self.pyramids], kind="stable")
-        rows = np.sort(order[np.linspace(0, len(images) - 1, min(len(images), MOST_IN_MEAN)).round().astype(int)])
+        rows = np.sort(evenly_spaced(order, MOST_IN_MEAN))
         self.members, self.extents = [self.pyramids[row] for row in rows], [extents[row] for row in rows]
         self.anchors = np.array([member.anchors for member in self.members])
 

@@ -40,20 +40,17 @@ class Collapsed:
     def _precision(self) -> np.ndarray:
         return np.asarray(DenseDiagonal(self.dense[None], np.empty((1, 0))).inverse.dense)
 
-    def precision(self, prior: Prior) -> DenseDiagonal:
-        """What the images share. Each is one short of the count."""
-        return DenseDiagonal(self._precision * self._share(prior), 1 / prior.covariance.diagonal)
-
     def posterior(
         self, log_likelihood: LogLikelihood, prior: Prior, z: np.ndarray, weights: np.ndarray, n_threads: int = 1
     ) -> LatentGaussian:
         """For images whose latest draws are z. Taking one out of Gamma adds a term of rank one to the precision."""
         n, m = self.count, len(self.dense)
+        share = 1 - 1 / (n + prior.weight)  # each image's Gamma is one short of the count
         own = (z[:, :m] - self.mean_z) * (weights * n / (n - 1) / np.sqrt(n + prior.weight))[:, None]
         pulls = own @ self._precision[0]
         rest = 1 - np.vecdot(pulls, own)
         rest[rest <= 0] = np.inf  # an image that has only just joined, and is not in Gamma
-        pulls *= np.sqrt(self._share(prior) / rest)[:, None]
+        pulls *= np.sqrt(share / rest)[:, None]
 
         def with_pull(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
             (value, gradient), along = log_likelihood(z, with_gradient), np.vecdot(z[:, :m], pulls)
@@ -61,7 +58,8 @@ class Collapsed:
                 gradient[:, :m] -= along[:, None] * pulls
             return value - along**2 / 2, gradient
 
-        return LatentGaussian(with_pull, self.precision(prior), n_threads=n_threads)
+        shared = DenseDiagonal(self._precision * share, 1 / prior.covariance.diagonal)
+        return LatentGaussian(with_pull, shared, n_threads=n_threads)
 
     def to_arrays(self) -> Arrays:
         return {"dense": self.dense, "mean_z": self.mean_z, "count": np.asarray(self.count)}
@@ -69,6 +67,3 @@ class Collapsed:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Collapsed":
         return cls(arrays["dense"], arrays["mean_z"], float(arrays["count"]))
-
-    def _share(self, prior: Prior) -> float:
-        return 1 - 1 / (self.count + prior.weight)

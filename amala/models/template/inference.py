@@ -42,7 +42,7 @@ class ModeFinder:
         pyramid = [_coarsened(parameters, shrink, n_threads) for shrink in parameters.resolution.settings.shrinks]
         if pyramid:
             pyramid[0] = pyramid[0].at_temperature(START_ANNEALING * pyramid[0].likelihood.temperature)
-        self._levels = [(level, _template_metric(level, n_threads)) for level in [*pyramid, parameters]]
+        self._levels = [(level, template_metric(level, n_threads)) for level in [*pyramid, parameters]]
 
     def __call__(self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0) -> PosteriorModes:
         """`effort` is the share of the usual steps to take."""
@@ -82,7 +82,7 @@ def shortening(resolution: Resolution, z: np.ndarray, n_threads: int = 1) -> np.
     return shares
 
 
-def _template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
+def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
     """The Gauss-Newton metric of an image that is the template itself."""
     template, origin = parameters.likelihood.template[None], np.zeros((1, parameters.resolution.dim))
     return gauss_newton_metric(parameters, template, origin, per_image=True, n_threads=n_threads)

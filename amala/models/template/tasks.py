@@ -9,7 +9,7 @@ import numpy as np
 
 from amala._arrays import Arrays, nest, part_of
 from amala.execution.population import Block
-from amala.models.defaults import METRIC_LIFETIME
+from amala.models.defaults import FINAL_STEPS, METRIC_LIFETIME
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.empirical_bayes import evidence
 from amala.models.template.parameters import Parameters
@@ -19,6 +19,7 @@ from amala.models.template.resolution import Resolution
 from amala.models.template.statistics import View, sufficient_statistics
 from amala.saem.approximation import Statistics
 from amala.saem.schedule import Stage
+from amala.samplers.ascent import ascend
 from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
@@ -164,6 +165,15 @@ def _summarize(state: BlockState, view: View, parameters: Parameters, burn_in: b
 
 def restart(block: Block, state: BlockState, n_threads: int) -> tuple[BlockState, Statistics]:
     return replace(state, chains=replace(state.chains, position=state.start)), {}
+
+
+def move_to_modes(
+    block: Block, state: BlockState, n_threads: int, *, parameters: Parameters, metric: Metric
+) -> tuple[BlockState, Statistics]:
+    """The mean of a few draws has a Monte Carlo error, which a new image's mode has not."""
+    target = posterior(parameters, state.viewing(block, parameters.resolution, n_threads).images, n_threads=n_threads)
+    z = ascend(target, state.posterior_mean, metric=metric, n_steps=FINAL_STEPS, n_threads=n_threads)[0]
+    return replace(state, chains=replace(state.chains, position=z)), {}
 
 
 def measure_misfit(
