@@ -16,7 +16,7 @@ class Target:
         self,
         image: NDArray[np.float32],
         world_to_grid: ArrayLike,
-        pose: ArrayLike,
-        start: ArrayLike,
+        poses: ArrayLike,
+        starts: ArrayLike,
         max_steps: int,
-    ) -> tuple[NDArray[np.float64], float, float]: ...
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]: ...

@@ -91,32 +91,38 @@ cdef class Target:
         padded[:self.n_motions, 16] = precision
         self.generators, self.precision = padded[:, :16].tolist(), padded[:, 16].tolist()
 
-    def fit(self, image, world_to_grid, pose, start, int max_steps):
-        """Improve `pose`, the matrix from points to the image's world, under a prior centred on `start`.
+    def fit(self, image, world_to_grid, poses, starts, int max_steps):
+        """Improve each of `poses`, matrices from points to the image's world, under a prior centred on its start.
 
-        Returns the pose and, as they were before the last step, the weighted correlation and the share of the
-        samples' weight that the image sees.
+        Returns the poses and, as they were before the last step, their weighted correlations and the shares of
+        the samples' weight that the image sees.
         """
         cdef int _, size = self.ndim + 1
         cdef Lattice lattice
         describe(&lattice, image.shape)
-        matrices = np.array([pose, start, world_to_grid], dtype=np.float64)
-        if lattice.ndim != self.ndim or matrices.shape != (3, size, size):
+        matrices = np.array([poses, starts], dtype=np.float64, order="C")
+        if lattice.ndim != self.ndim or {matrices.shape[2:], np.shape(world_to_grid)} != {(size, size)}:
             raise ValueError(f"expected an image with {self.ndim} axes and homogeneous matrices")
+        results = np.empty((2, len(poses)))
         cdef const float[::1] values = image.ravel()
-        cdef double[:, :, ::1] state = matrices
+        cdef const double[:, ::1] to_image = np.ascontiguousarray(world_to_grid, dtype=np.float64)
+        cdef double[:, :, :, ::1] state = matrices
+        cdef double[:, ::1] found = results
         cdef float[:, ::1] read = np.empty((self.samples.shape[0], 2), dtype=np.float32)
         cdef double[16] to_grid
         cdef Moments sums
+        cdef Py_ssize_t row
         with nogil:
-            for _ in range(max(max_steps, 1)):
-                multiply(&state[2, 0, 0], &state[0, 0, 0], size, to_grid)
-                sums = self.read(&values[0], &lattice, to_grid, read)
-                if max_steps < 1 or sums.mean_mean < 1e-6:
-                    break
-                if self.step(read, sums, &state[0, 0, 0], &state[1, 0, 0]) < SETTLED:
-                    break
-        return matrices[0], correlation(sums), sums.weight / max(self.total_weight, 1e-9)
+            for row in range(state.shape[1]):
+                for _ in range(max(max_steps, 1)):
+                    multiply(&to_image[0, 0], &state[0, row, 0, 0], size, to_grid)
+                    sums = self.read(&values[0], &lattice, to_grid, read)
+                    if max_steps < 1 or sums.mean_mean < 1e-6:
+                        break
+                    if self.step(read, sums, &state[0, row, 0, 0], &state[1, row, 0, 0]) < SETTLED:
+                        break
+                found[0, row], found[1, row] = correlation(sums), sums.weight / max(self.total_weight, 1e-9)
+        return matrices[0], results[0], results[1]
 
     cdef Moments read(
         self, const float* values, const Lattice* lattice, const double* to_grid, float[:, ::1] out
@@ -224,7 +230,7 @@ cdef class Target:
         return length
 
 
-cdef double correlation(Moments sums) noexcept:
+cdef double correlation(Moments sums) noexcept nogil:
     cdef double image = sums.weight * sums.image_image - sums.image * sums.image
     cdef double mean = sums.weight * sums.mean_mean - sums.mean * sums.mean
     if min(image, mean) <= 1e-8 * sums.weight * sums.weight:

@@ -19,9 +19,20 @@ class Preparation(NamedTuple):
     # Local contrast
     surround: float = 2.5  # width of the neighbourhood that it is measured against, in samples
     faint: float = 0.05  # in working levels: weaker contrast is not amplified
+    # Artefacts
+    mends_hot_voxels: bool = True
+    hides_overlays: bool = True  # padding, borders and lettering
 
 
 PREPARATION = Preparation()  # of a new frame
+
+# Artefacts. Differences of grey are shares of the image's usual range.
+HOT, ALONE = 2.0, 0.25  # a hot voxel is so far beyond that range, and its neighbours at most this share as far out
+LEAST_FILL, FILL_TOLERANCE = 0.05, 0.02  # so much of the border has exactly a fill's level; compression ripples it
+STRAIGHT_SHARE, STRAIGHT_ANGLE = 0.7, 0.09  # so much of the outline of padding is parallel to a box's, in radians
+FEWEST_LETTER_PIXELS, MOST_LETTERING = 8, 0.1  # the latter is a share of the pixels in half tones
+LETTER_CONTRAST, THICKEST_STROKE = 0.2, 0.02  # the latter is a share of the picture's width
+LEAST_SURROUNDING = 0.2  # an object that was cut out leaves this share of the image empty
 
 # Grey scales
 AGREEMENT = 0.03  # levels this close, as a share of their span, are the same
@@ -36,6 +47,20 @@ DOUBTFUL = 0.75  # below this share of the typical similarity, shifted starts ar
 SEARCH_SHIFT = 2.0  # by this many of the coarsest samples
 TIE = 0.01  # a start must score better by this much, lest rounding choose between equals
 LOST = 0.4  # below this share of the typical similarity, an image does not show what the others do
+
+# The search for a pose that the header does not give
+# A similarity is in doubt when it falls short of the typical one by a share of that, or by so many times what that
+# lacks of 1, whichever is less. Another pose must gain a share of this slack, so that symmetric anatomy is not flipped.
+SLACK_SHARE, SLACK_MISMATCH, LEAST_SLACK, CLEAR_GAIN = 0.2, 1.0, 0.03, 0.5
+CHANCE = 3.0  # nor may chance explain the gain: so many standard errors of a correlation
+N_TURNS_2D, N_TURNS_3D = 16, 12  # in a full turn; a start finds a pose that is within about 30 degrees
+MAGNIFICATIONS = tuple(2 ** (step / 3) for step in range(-3, 4))  # around the one that the picture's size suggests
+SCREENING_STEPS, SURVIVORS = 3, (24, 8, 2, 1, 1, 1)  # from every start; and the starts that go on to each level
+LEAST_OVERLAP = 0.15  # of the mean, for a part of an image to be judged by its similarity alone
+AGREEING = 0.8  # a population less alike than this may only be lying every way, so its images are in doubt
+N_PROBES, SEARCH_ROUNDS = 2, 3  # images that test whether a population lies one way; rounds of searching if not
+SAME_ANGLE, SAME_SIZE = 0.6, 1.3  # images within so many radians, and this ratio of sizes, lie one way
+LEAST_AGREEMENT_GAIN = 0.02  # in mean similarity; for less, a population is left as it is stored
 
 # The population's mean
 FINEST_SAMPLES, COARSEST_SAMPLES = 40, 8  # across the content; an affine map needs no more detail

@@ -55,7 +55,7 @@ class BlockRecipe:
         def load_one(row: int) -> Subject:
             source = self.sources[row]
             image, placement = self.at_hand.pop(self.indices[row], (None, None))
-            image = image or source.read()
+            image = self.frame.clean(image or source.read())
             placement = placement or self.frame.locate(image)
             images[row] = self.frame.place(image, placement)
             source.read_labels()  # a damaged label map must not wait for the end of the fit to be found

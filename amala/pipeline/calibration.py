@@ -82,7 +82,7 @@ def _losses(
         if is_whole(to_frame, grid.shape):
             return 0.0
         placed = view.images[row] - parameters.likelihood.warp(own.posterior_mean[row : row + 1])[0]
-        native = GreyScale(at.offset, at.scale).normalize(subject.source.read().data)
+        native = GreyScale(at.offset, at.scale).normalize(frame.clean(subject.source.read()).data)
         native -= resample(block.images[row] - placed, to_frame, grid.shape, order=3)
         return _mean_square(native) - _mean_square(placed)
 

@@ -17,7 +17,7 @@ from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
 
 FORMAT_VERSION = 2
-PREPARATION_1 = Preparation(4_000, 0.3, -2.0, 3.0, 48, 32, 0.1, 0.6, 2.5, 0.05)
+PREPARATION_1 = Preparation(4_000, 0.3, -2.0, 3.0, 48, 32, 0.1, 0.6, 2.5, 0.05, False, False)
 
 
 Saved = tuple[int, Arrays, Metadata]  # a model in the format of that version

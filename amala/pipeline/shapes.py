@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from amala._arrays import Arrays, add_arrays, evenly_spaced, join_arrays
-from amala.imaging.alignment.extent import foreground
+from amala.imaging.alignment.extent import solid_object
 from amala.models.defaults import MOST_FACTORS
 from amala.models.template.tasks import Selector
 from amala.models.template.variation import Variation, shape_sums, stretch_coordinates
@@ -25,7 +25,8 @@ class Shapes:
     stretches: np.ndarray  # from `stretch_coordinates`
 
     def of(self, block: ImageBlock, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
-        affines = np.array([subject.placement.subject_to_template[:-1, :-1] for subject in block.subjects])[rows]
+        placements = [subject.placement for subject in block.subjects]
+        affines = np.array([at.magnification * at.subject_to_template[:-1, :-1] for at in placements])[rows]
         axes, sizes, _ = np.linalg.svd(affines)  # what is left is a rotation, which is no part of a shape
         logarithms = np.linalg.solve(self.directions, axes * np.log(sizes)[:, None] @ axes.mT @ self.directions)
         return np.asarray(z + np.tensordot(logarithms, self.stretches))
@@ -43,7 +44,7 @@ def learn_variation(
     """Also the inner products of some subjects' shapes. With the paper's M-step, the variation is Gamma itself."""
     resolution, grid, population = fitted.parameters.resolution, fitted.frame.grid, data.population
     is_learnt = fitted.settings.learns_prior
-    region = _object(fitted) if is_learnt else None
+    region = solid_object(fitted.parameters.likelihood.template, fitted.frame.preparation) if is_learnt else None
     stretches = stretch_coordinates(resolution, region) * is_learnt
     shapes = Shapes(select, grid.grid_to_world[:-1, :-1] / grid.spacing, stretches)
     chosen = evenly_spaced(population.reduce(partial(_list, shapes), join_arrays)["index"], MOST_FACTORS)
@@ -53,20 +54,6 @@ def learn_variation(
         sums = population.reduce(partial(_sum, shapes, pilot, resolution.n_dense), add_arrays)
         variation = Variation.from_sums(resolution, sums, statistics, region)
     return variation, shapes, variation.weigh(pilot, data.n_threads) @ pilot.T
-
-
-def _object(fitted: FittedTemplate) -> np.ndarray | None:
-    from scipy import ndimage
-
-    inside = foreground(fitted.parameters.likelihood.template, fitted.frame.preparation)
-    if inside is None:
-        return None
-    # With its cavities: all but the background that reaches the border.
-    parts, _ = ndimage.label(~inside)
-    outer = np.concatenate(
-        [parts.take([0, -1], axis).ravel() for axis in range(parts.ndim) if parts.shape[axis] > 4] or [[]]
-    )
-    return np.asarray(inside | ~np.isin(parts, np.unique(outer)))
 
 
 def _list(shapes: Shapes, block: ImageBlock, state: object, n_threads: int) -> tuple[object, Arrays]:

@@ -7,7 +7,7 @@ its content and about unit radius, so that no constant here depends on the size 
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
@@ -17,53 +17,13 @@ from numpy.typing import NDArray
 
 from amala._core.poses import Target
 from amala._core.resample import resample
-from amala.imaging.alignment.extent import Extent, Matrix, move
-from amala.imaging.defaults import ROTATION_SD, SHIFT_SD, STRAIN_SD, Preparation
-from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import GreyScale, measure_grey_scale
-from amala.imaging.smoothing import blur, resizing, shrunk
+from amala.imaging.alignment.extent import Matrix, move, solid_object
+from amala.imaging.alignment.pyramid import Pyramid
+from amala.imaging.defaults import PREPARATION, ROTATION_SD, SHIFT_SD, STRAIN_SD
+from amala.imaging.image import Grid
 
 MANY_SAMPLES = 4000  # of more, one colour of a chessboard is enough
-
-
-class Pyramid:
-    """An image prepared for alignment at the given resolutions (coarsest first)."""
-
-    def __init__(
-        self, image: Image, grey_scale: GreyScale, extent: Extent, resolutions: list[float], preparation: Preparation
-    ) -> None:
-        self.anchors, self.grey_scale, self.preparation = extent.anchors, grey_scale, preparation
-        image = extent.crop(image)
-        world_to_grid, shape = image.grid.world_to_grid, image.grid.shape
-        lengths = (image.grid.spacing * shape).tolist()
-
-        def in_voxels(length: float, data: np.ndarray) -> list[float]:
-            return [length * size / whole for size, whole in zip(data.shape, lengths, strict=True)]
-
-        self.grey = shrunk(grey_scale.tame(image.data, preparation), in_voxels(resolutions[-1], image.data))
-        copies = [*(shrunk(self.grey, in_voxels(step, self.grey)) for step in resolutions[:-1]), self.grey]
-        self.contrast = [
-            _local_contrast(data, in_voxels(preparation.surround * step, data), preparation.faint)
-            for data, step in zip(copies, resolutions, strict=True)
-        ]
-        self.world_to_grid = [resizing(shape, data.shape) @ world_to_grid for data in copies]
-
-    @classmethod
-    def of(cls, image: Image, resolutions: list[float], preparation: Preparation) -> "Pyramid":
-        grey_scale = measure_grey_scale(image, preparation)
-        return cls(image, grey_scale, Extent.of(image, grey_scale, preparation), resolutions, preparation)
-
-    def contrast_on(self, depth: int, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
-        matrix = self.world_to_grid[depth] @ pose @ grid.grid_to_world
-        return resample(self.contrast[depth], matrix, grid.shape)
-
-    def grey_on(self, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
-        return resample(self.grey, self.world_to_grid[-1] @ pose @ grid.grid_to_world, grid.shape)
-
-    def fit(self, depth: int, level: "MeanLevel", pose: Matrix, start: Matrix, max_steps: int) -> "PoseFit":
-        """Improve a pose at one resolution, under a prior that is centred on `start`."""
-        image, world_to_grid = self.contrast[depth], self.world_to_grid[depth]
-        return PoseFit(start, *level.target.fit(image, world_to_grid, pose, start, max_steps))
+FEW_SAMPLES = 400  # will do to tell hopeless starts from the others
 
 
 class PoseFit(NamedTuple):
@@ -76,12 +36,6 @@ class PoseFit(NamedTuple):
     def score(self) -> float:
         """Similarity, discounted so that a small overlap cannot win by chance."""
         return self.similarity * math.sqrt(self.overlap)
-
-
-def _local_contrast(data: np.ndarray, sigmas: list[float], faint: float) -> np.ndarray:
-    """Detail over its local strength: blind to smooth bias, and no brighter for a vessel than for tissue."""
-    detail = data - blur(data, sigmas)
-    return np.asarray(detail / np.sqrt(blur(detail * detail, sigmas) + np.float32(faint**2)))
 
 
 def motions(align: str, is_free: NDArray[np.bool_]) -> Matrix:
@@ -97,13 +51,14 @@ def motions(align: str, is_free: NDArray[np.bool_]) -> Matrix:
     return np.reshape(generators, (-1, *unit.shape))
 
 
-def correlation(first: np.ndarray, second: np.ndarray) -> float:
+def correlation(first: np.ndarray, second: np.ndarray, weights: np.ndarray | None = None) -> float:
     """Pearson's coefficient over the voxels that both observe; 0 if either is flat there."""
     seen = np.isfinite(first + second)
     first, second = first[seen], second[seen]
-    if first.size < 2:
+    weights = np.ones_like(first) if weights is None else weights[seen]
+    if np.count_nonzero(weights) < 2:
         return 0.0
-    first, second = first - first.sum() / first.size, second - second.sum() / second.size
+    first, second = (np.sqrt(weights) * (own - weights @ own / weights.sum()) for own in (first, second))
     norm = float(first @ first) * float(second @ second)
     return float(first @ second) / norm**0.5 if norm > 0 else 0.0
 
@@ -119,9 +74,23 @@ class MeanLevel:
 
     @cached_property
     def target(self) -> Target:
-        ndim, steps = self.grid.ndim, self.grid.grid_to_world.diagonal()[:-1]
         stride = 2 if self.weight.size > MANY_SAMPLES else 1
-        used = (self.weight > 0) & (sum(np.indices(self.grid.shape, sparse=True)) % stride == 0)
+        return self._target_of(sum(np.indices(self.grid.shape, sparse=True)) % stride == 0, stride)
+
+    @cached_property
+    def thinned(self) -> Target:
+        share = min(FEW_SAMPLES / max(np.count_nonzero(self.weight), 1), 1)
+        evenly = np.arange(self.weight.size) * (math.sqrt(5) - 1) / 2 % 1  # multiples of the golden ratio
+        return self._target_of(evenly.reshape(self.grid.shape) < share, 1 / share)
+
+    def fit(self, pyramid: Pyramid, depth: int, pose: Matrix, start: Matrix, max_steps: int) -> PoseFit:
+        """Improve a pose, under a prior that is centred on `start`."""
+        image = pyramid.contrast[depth], pyramid.world_to_grid[depth]
+        poses, similarity, overlap = self.target.fit(*image, [pose], [start], max_steps)
+        return PoseFit(start, poses[0], similarity.item(), overlap.item())
+
+    def _target_of(self, chosen: np.ndarray, stride: float) -> Target:
+        ndim, steps, used = self.grid.ndim, self.grid.grid_to_world.diagonal()[:-1], chosen & (self.weight > 0)
         slopes = np.zeros((np.count_nonzero(used), ndim))
         for axis in np.flatnonzero(np.array(self.grid.shape) > 1):
             slopes[:, axis] = np.gradient(self.mean, axis=axis)[used] / steps[axis]
@@ -138,7 +107,7 @@ class MeanLevel:
         return Target(points[:, :-1], mean, weight, changes, self.generators, spread**-2.0, steps.max())
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "target"}
+        return {name: value for name, value in vars(self).items() if not isinstance(value, Target)}
 
 
 def centred_pose(basis: Matrix, centre: np.ndarray) -> Matrix:
@@ -156,7 +125,39 @@ class Aligner:
     resolutions: list[float]
     levels: list[MeanLevel]
     grey: NDArray[np.float32]  # the mean in working levels on the finest grid, NaN where few images reach
-    typical_similarity: float
+    typical_similarity: float  # of an image that is not in the mean
+
+    @property
+    def is_free(self) -> NDArray[np.bool_]:
+        """The axes along which images may move."""
+        return np.asarray(self.levels[0].generators[:, :-1, -1].any(axis=0))
+
+    @property
+    def plane(self) -> tuple[int, ...]:
+        """The two longest axes, between which images may turn; none if they may not."""
+        if len(self.levels[0].generators) == self.is_free.sum() or self.is_free.sum() < 2:
+            return ()
+        grid = self.levels[-1].grid
+        return tuple(sorted(np.argsort(grid.spacing * grid.shape * self.is_free, kind="stable")[-2:].tolist()))
+
+    @property
+    def has_strain(self) -> bool:
+        return bool(np.trace(self.levels[0].generators, axis1=1, axis2=2).any())
+
+    @cached_property
+    def inside(self) -> NDArray[np.bool_] | None:
+        """On the finest grid: the object, if the mean shows one on a plain background."""
+        return solid_object(self.grey, PREPARATION)
+
+    @cached_property
+    def of_object(self) -> "Aligner | None":
+        """Blind to what lies around that object."""
+        if self.inside is None:
+            return None
+        to_finest, inside = self.levels[-1].grid.world_to_grid, self.inside.astype(np.float32)
+        shares = (resample(inside, to_finest @ own.grid.grid_to_world, own.grid.shape, fill=0) for own in self.levels)
+        levels = [replace(own, weight=own.weight * (share > 0.5)) for own, share in zip(self.levels, shares)]
+        return replace(self, levels=levels)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         arrays = {

@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 from functools import partial
-from itertools import repeat
+from itertools import compress, repeat
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,11 +13,15 @@ from amala._core.threads import map_threads, single_threaded_blas
 from amala._errors import InputError
 from amala.imaging import intensity
 from amala.imaging.alignment import lattice
-from amala.imaging.alignment.affine import Aligner, Pyramid, centred_pose
+from amala.imaging.alignment.affine import Aligner, centred_pose
+from amala.imaging.alignment.consensus import reoriented
 from amala.imaging.alignment.extent import Extent, Matrix, translation
-from amala.imaging.alignment.frame import Alignment, Frame, Placement, Scaling, check_dimension, previewed
-from amala.imaging.alignment.groupwise import GroupwiseAligner, Spread, drift, is_typical, mean_image
-from amala.imaging.alignment.search import find_pose
+from amala.imaging.alignment.frame import FREEDOM, Alignment, Frame, Placement, Scaling, check_dimension, previewed
+from amala.imaging.alignment.groupwise import GroupwiseAligner, Layout, Spread, drift, is_typical, mean_image, members_of
+from amala.imaging.alignment.pyramid import Pyramid
+from amala.imaging.alignment.search import Freedom, find_pose
+from amala.imaging.alignment.starts import lie_alike, nearest_rotation, size_of
+from amala.imaging.artefacts import without_artefacts
 from amala.imaging.defaults import ICON_PIXELS, PREPARATION, SMALL_MOTION
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
@@ -35,27 +39,36 @@ def build_frame(
     normalize: bool | str = "auto",
     reference: Image | None = None,
     spacing: ArrayLike | None = None,
+    freedom: Freedom = FREEDOM,
+    keeps_size: bool = False,
     n_threads: int = 1,
 ) -> tuple[Frame, list[Placement]]:
-    """Find the common frame of a pilot of images. The placements are those that `Frame.locate` gives."""
+    """Find the common frame of a pilot of images. The placements are those that `Frame.locate` gives.
+
+    With `keeps_size`, the reference only turns and moves the population.
+    """
     first = images[0]
     check_choice("align", align, ALIGNMENTS)
     check_choice("normalize", normalize, ("auto", True, False))
     steps = None if spacing is None else checked_spacing(spacing, first.grid.ndim)
     for image in images if reference is None else [*images, reference]:
         check_dimension(image, first.grid.ndim)
-    ranges = [intensity.grey_range(image) for image in images]
-    grey_scales = [intensity.measure_grey_scale(image, PREPARATION) for image in images]
     share_grid = all(first.grid.matches(image.grid) for image in images)
     stackable = ("array", "picture") if first.data.size <= ICON_PIXELS else ("array",)
     is_stack = share_grid and all(image.kind in stackable for image in images)
     given = reference.grid if reference is not None else first.grid if share_grid else None
+    preparation = PREPARATION._replace(hides_overlays=not is_stack)  # a stack's images are as their maker wants them
+    is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
+    spread = partial(map_threads, n_threads=n_threads if is_large else 1)
+    images = spread(partial(without_artefacts, preparation=preparation), images)
+    ranges = [intensity.grey_range(image) for image in images]
+    grey_scales = [intensity.measure_grey_scale(image, PREPARATION) for image in images]
     if align == "none" or (align == "auto" and is_stack and reference is None):
         frame, alignments = _unaligned(images, grey_scales, given, steps)
     else:
-        is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
-        spread = partial(map_threads, n_threads=n_threads if is_large else 1)
-        frame, alignments = _aligned(images, grey_scales, given, steps, align, reference, spread)
+        aligner, alignments = _align(images, grey_scales, "affine" if align == "auto" else align, freedom, spread)
+        pose = None if reference is None else _pose_of(without_artefacts(reference, preparation), aligner, freedom, keeps_size)
+        frame, alignments = _aligned(aligner, alignments, given, steps, align, pose)
 
     matched = [alignment.grey_scale for alignment in alignments]
     scaling: Scaling = "own" if normalize else "shared"
@@ -66,6 +79,7 @@ def build_frame(
         scaling = "shared unless stray"
     offset, scale, _ = intensity.median_grey_scale(matched)
     frame = replace(frame, kind=first.kind, intensity_offset=offset, intensity_scale=scale, scaling=scaling)
+    frame = replace(frame, preparation=preparation, freedom=freedom)
     if frame.aligner is None:
         return frame, [frame.locate(image) for image in images]
     return frame, [frame.settle(image.grid, alignment) for image, alignment in zip(images, alignments, strict=True)]
@@ -86,7 +100,7 @@ def _unaligned(
 ) -> tuple[Frame, list[Alignment]]:
     if grid is None:
         identities = [np.eye(image.grid.ndim + 1) for image in images]
-        grid = lattice.covering_grid(list(map(Extent.of, images, grey_scales, repeat(PREPARATION))), identities)
+        grid = lattice.covering_grid(list(map(Extent.of, images, grey_scales, repeat(PREPARATION))), identities, [image.grid for image in images])
     factor = max(np.prod(grid.shape, dtype=float) / PREVIEW_VOXELS, 1) ** (1 / grid.ndim)
     coarse = lattice.with_spacing(grid, grid.spacing * np.minimum(factor, grid.shape))
     stack = np.array([previewed(*pair, coarse, PREPARATION) for pair in zip(images, grey_scales, strict=True)])
@@ -97,44 +111,54 @@ def _unaligned(
     return Frame(lattice.with_spacing(grid, steps), None, coarse.grid_to_world, preview, 0.0), alignments
 
 
+def _align(
+    images: list[Image], grey_scales: list[GreyScale], align: str, freedom: Freedom, spread: Spread
+) -> tuple[Aligner, list[tuple[Extent, Alignment]]]:
+    rows = range(len(images))
+    extents = spread(lambda row: Extent.of(images[row], grey_scales[row], PREPARATION), rows)
+    layout = Layout.of(extents, align)
+    pyramids = spread(lambda k: Pyramid(images[k], grey_scales[k], extents[k], layout.resolutions, PREPARATION), rows)
+    aligner = reoriented(GroupwiseAligner(layout, members_of(pyramids)), freedom, spread).aligner
+    alignments = spread(lambda row: Alignment.by_search(pyramids[row].at(aligner.resolutions), aligner, freedom), rows)
+    return aligner, list(zip(extents, alignments, strict=True))
+
+
 def _aligned(
-    images: list[Image],
-    grey_scales: list[GreyScale],
+    aligner: Aligner,
+    found: list[tuple[Extent, Alignment]],
     grid: Grid | None,
     steps: Matrix | None,
     align: str,
-    reference: Image | None,
-    spread: Spread,
+    reference_pose: Matrix | None,
 ) -> tuple[Frame, list[Alignment]]:
-    rows = range(len(images))
-    extents = spread(lambda row: Extent.of(images[row], grey_scales[row], PREPARATION), rows)
-    groupwise = GroupwiseAligner(images, grey_scales, extents, "affine" if align == "auto" else align, spread)
-    aligner = groupwise.align()
-    alignments = spread(lambda row: Alignment.by_search(groupwise.pyramids[row], aligner), rows)
-    typical = np.flatnonzero(is_typical(np.array([alignment.similarity for alignment in alignments])))
-    to_unit = np.array([alignments[row].transform for row in typical])
-    if reference is None:
-        poses = np.linalg.inv(to_unit)
-        centred = centred_pose(aligner.basis, poses[:, :-1, -1].mean(axis=0))
-        unit_to_template = centred @ drift(aligner.basis, poses)
-    else:
-        unit_to_template = _pose_of_reference(reference, aligner)
-    transforms = list(unit_to_template @ to_unit)
-    grid = grid or lattice.covering_grid([extents[row] for row in typical], transforms)
-    grid = lattice.with_spacing(grid, steps)
-    grids = [images[row].grid for row in typical]
+    are_typical = is_typical(np.array([alignment.match.similarity for _, alignment in found]))
+    extents, typical = (list(compress(column, are_typical)) for column in zip(*found, strict=True))
+    poses, grids = np.array([own.match.pose for own in typical]), [own.grid for own in extents]
+    turns = np.linalg.solve(aligner.basis, poses[:, :-1, :-1])
+    magnifications = np.array([own.match.magnification for own in typical])[:, None, None]
+    upright = lie_alike(nearest_rotation(turns) * magnifications)
+    upright |= not upright.any()
+    unit_to_template = reference_pose
+    if unit_to_template is None:  # the mean shape of all, lying and placed as the upright ones are
+        poses[~upright, :-1, :-1] = (aligner.basis @ nearest_rotation(turns).mT @ turns / magnifications)[~upright]
+        unit_to_template = centred_pose(aligner.basis, poses[upright, :-1, -1].mean(axis=0)) @ drift(aligner.basis, poses)
+    transforms = [unit_to_template @ own.transform for own in typical]
+    grid = lattice.with_spacing(grid or lattice.covering_grid(extents, transforms, list(compress(grids, upright))), steps)
     rounded_motion = _rounded_motion(align, grid, grids, transforms)
-    if rounded_motion > 0 and reference is None:
+    if rounded_motion > 0 and reference_pose is None:
         unit_to_template = _onto_voxels(grid, grids, transforms) @ unit_to_template
-    alignments = [alignment.moved(unit_to_template) for alignment in alignments]
+    alignments = [alignment.moved(unit_to_template) for _, alignment in found]
     return Frame(grid, aligner, unit_to_template, np.empty(0, dtype=np.float32), rounded_motion), alignments
 
 
-def _pose_of_reference(reference: Image, aligner: Aligner) -> Matrix:
+def _pose_of(reference: Image, aligner: Aligner, freedom: Freedom, keeps_size: bool) -> Matrix:
     """A reference that shows nothing is only a grid, and the population goes to its centre."""
     if not np.fmin.reduce(reference.data, axis=None) < np.fmax.reduce(reference.data, axis=None):
         return centred_pose(aligner.basis, lattice.centre_of(reference.grid))
-    return find_pose(aligner, Pyramid.of(reference, aligner.resolutions, PREPARATION))[0]
+    match = find_pose(aligner, Pyramid.of(reference, aligner.resolutions, PREPARATION), freedom)
+    if not keeps_size:
+        return match.pose
+    return centred_pose(size_of(aligner.basis) * nearest_rotation(match.pose[:-1, :-1]), match.pose[:-1, -1])
 
 
 def _rounded_motion(align: str, grid: Grid, grids: list[Grid], transforms: list[Matrix]) -> float:

@@ -102,6 +102,16 @@ def foreground(working: np.ndarray, preparation: Preparation) -> NDArray[np.bool
     return inside if inside.any() else None
 
 
+def solid_object(working: np.ndarray, preparation: Preparation) -> NDArray[np.bool_] | None:
+    """Likewise, with its cavities: all but the background that reaches the border."""
+    from scipy import ndimage
+
+    if (inside := foreground(working, preparation)) is None:
+        return None
+    parts = ndimage.label(~inside)[0]
+    return np.asarray(inside | ~np.isin(parts, np.unique(parts[_border(parts.shape)])))
+
+
 def _border(shape: tuple[int, ...]) -> NDArray[np.bool_]:
     border = np.ones(shape, dtype=bool)
     border[tuple(slice(1, -1) if size > 4 else slice(None) for size in shape)] = False

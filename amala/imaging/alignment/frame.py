@@ -10,15 +10,18 @@ from numpy.typing import NDArray
 from amala._core.resample import resample
 from amala._errors import InputError
 from amala.imaging.alignment import lattice
-from amala.imaging.alignment.affine import Aligner, Pyramid, correlation
+from amala.imaging.alignment.affine import Aligner, correlation
 from amala.imaging.alignment.extent import Matrix
-from amala.imaging.alignment.search import find_pose
+from amala.imaging.alignment.pyramid import Part, Pyramid, outside_of
+from amala.imaging.alignment.search import Freedom, Match, find_pose
+from amala.imaging.artefacts import without_artefacts
 from amala.imaging.defaults import ALIASING, PREPARATION, STRAY_LEVELS, Preparation
 from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.intensity import GreyScale, match_grey_scale, measure_grey_scale
 from amala.imaging.smoothing import resizing, shrunk
 
 Scaling = Literal["own", "shared", "shared unless stray"]
+FREEDOM = Freedom()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +32,9 @@ class Placement:
     offset: float
     scale: float
     similarity: float  # correlation with the population's mean; comparable between images of one frame
+    part: int = Part.WHOLE
+    magnification: float = 1.0  # of a picture, if it is not the population's; it is no part of the subject's shape
+    wants_mirror: bool = False
 
 
 class Alignment(NamedTuple):
@@ -36,19 +42,19 @@ class Alignment(NamedTuple):
 
     transform: Matrix  # from the image's world
     grey_scale: GreyScale
-    similarity: float
+    match: Match
 
     @classmethod
-    def by_search(cls, pyramid: Pyramid, aligner: Aligner) -> "Alignment":
-        pose, similarity = find_pose(aligner, pyramid)
-        aligned = pyramid.grey_on(aligner.levels[-1].grid, pose)
+    def by_search(cls, pyramid: Pyramid, aligner: Aligner, freedom: Freedom) -> "Alignment":
+        match = find_pose(aligner, pyramid, freedom)
+        aligned = pyramid.grey_on(aligner.levels[-1].grid, match.pose)
         grey_scale = match_grey_scale(pyramid.grey_scale, aligned, aligner.grey, pyramid.preparation.plateau)
-        return cls(np.linalg.inv(pose), grey_scale, similarity)
+        return cls(np.linalg.inv(match.pose), grey_scale, match)
 
     @classmethod
     def in_place(cls, sampled: np.ndarray, grey_scale: GreyScale, preview: np.ndarray, plateau: float) -> "Alignment":
-        grey_scale = match_grey_scale(grey_scale, sampled, preview, plateau)
-        return cls(np.eye(preview.ndim + 1), grey_scale, correlation(sampled, preview))
+        grey_scale, identity = match_grey_scale(grey_scale, sampled, preview, plateau), np.eye(preview.ndim + 1)
+        return cls(identity, grey_scale, Match(identity, correlation(sampled, preview), 1.0))
 
     def moved(self, matrix: Matrix) -> "Alignment":
         return self._replace(transform=matrix @ self.transform)
@@ -68,18 +74,24 @@ class Frame:
     intensity_scale: float = 1.0
     scaling: Scaling = "shared"
     preparation: Preparation = PREPARATION
+    freedom: Freedom = FREEDOM  # not saved: it follows the options of whoever uses the frame
 
     @property
     def normalized(self) -> bool:
         """Whether each image has a grey scale of its own."""
         return self.scaling == "own"
 
+    def clean(self, image: Image) -> Image:
+        """The image as `locate` and `place` expect it."""
+        return without_artefacts(image, self.preparation)
+
     def locate(self, image: Image) -> Placement:
         """Find the place and grey scale of any image. The work is on coarse copies, and takes one thread."""
         check_dimension(image, self.grid.ndim)
         if self.aligner is not None:
             pyramid = Pyramid.of(image, self.aligner.resolutions, self.preparation)
-            return self.settle(image.grid, Alignment.by_search(pyramid, self.aligner).moved(self.unit_to_template))
+            alignment = Alignment.by_search(pyramid, self.aligner, self.freedom)
+            return self.settle(image.grid, alignment.moved(self.unit_to_template))
         shared = GreyScale(self.intensity_offset, self.intensity_scale)
         grey_scale = shared if self.scaling == "shared" else measure_grey_scale(image, self.preparation)
         sampled = previewed(image, grey_scale, Grid(self.preview.shape, self.unit_to_template), self.preparation)
@@ -88,8 +100,14 @@ class Frame:
     def place(self, image: Image, placement: Placement, n_threads: int = 1) -> NDArray[np.float32]:
         """The image on the template's grid, in working grey levels, NaN where it is unobserved."""
         data = GreyScale(placement.offset, placement.scale).normalize(image.data)
+        if placement.part == Part.OWN_OBJECT:
+            data[outside_of(image)] = np.nan
         to_template = placement.subject_to_template @ image.grid.grid_to_world
-        return _on_grid(data, to_template, self.grid, order=3, n_threads=n_threads)
+        placed = _on_grid(data, to_template, self.grid, order=3, n_threads=n_threads)
+        if placement.part == Part.TEMPLATE_OBJECT and self.aligner and self.aligner.inside is not None:
+            to_mean = np.linalg.solve(self.unit_to_template @ self.aligner.levels[-1].grid.grid_to_world, self.grid.grid_to_world)
+            placed[resample(self.aligner.inside.astype(np.float32), to_mean, self.grid.shape, fill=0) < 0.5] = np.nan
+        return placed
 
     def settle(self, grid: Grid, alignment: Alignment) -> Placement:
         """Spare an image on `grid` interpolation and rescaling where the frame allows it."""
@@ -102,7 +120,9 @@ class Frame:
             indices = self.grid.world_to_grid @ lattice.shift_only(transform, self.grid) @ grid.grid_to_world
             if lattice.is_parallel(indices, grid.shape):
                 transform = self.grid.grid_to_world @ np.rint(indices) @ grid.world_to_grid
-        return Placement(transform, grey_scale.offset, grey_scale.scale, alignment.similarity)
+        match = alignment.match
+        found = match.similarity, int(match.part), match.magnification, match.wants_mirror
+        return Placement(transform, grey_scale.offset, grey_scale.scale, *found)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         aligner = {} if self.aligner is None else self.aligner.to_arrays()

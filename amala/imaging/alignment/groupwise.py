@@ -1,15 +1,18 @@
 """Aligns a population to its own evolving mean, favouring no subject."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from amala._arrays import evenly_spaced
-from amala.imaging.alignment.affine import Aligner, MeanLevel, Pyramid, centred_pose, motions
-from amala.imaging.alignment.extent import Extent, Matrix, common_box
+from amala.imaging.alignment.affine import Aligner, MeanLevel, centred_pose, correlation, motions
+from amala.imaging.alignment.extent import SIDES, Extent, Matrix, common_box
 from amala.imaging.alignment.lattice import centred_lattice, typical_axes
+from amala.imaging.alignment.pyramid import Pyramid
 from amala.imaging.alignment.search import best_start
 from amala.imaging.defaults import (
     COARSEST_SAMPLES,
@@ -17,14 +20,12 @@ from amala.imaging.defaults import (
     FARTHEST,
     FINEST_SAMPLES,
     MOST_IN_MEAN,
-    PREPARATION,
     ROUNDS,
     STEPS,
     STRAY,
     THIN,
 )
-from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import GreyScale
+from amala.imaging.image import Grid
 
 Spread = Callable[[Callable[[int], Any], Iterable[int]], list[Any]]  # a map, perhaps over threads
 
@@ -75,65 +76,111 @@ def drift(basis: Matrix, poses: Matrix) -> Matrix:
     return centred_pose(mean_left @ mean_right @ stretch, np.zeros(len(basis)))
 
 
-class GroupwiseAligner:
-    """The pilot images while their poses are being found."""
+@dataclass(frozen=True)
+class Layout:
+    """Unit coordinates, and the resolutions at which a population is aligned in them."""
 
-    def __init__(
-        self, images: list[Image], grey_scales: list[GreyScale], extents: list[Extent], align: str, spread: Spread
-    ) -> None:
-        directions, spacing = typical_axes([image.grid for image in images])
+    align: str
+    basis: Matrix
+    half_size: Matrix  # of the typical content
+    resolutions: list[float]
+    steps: list[Matrix]  # of each resolution along the axes
+    generators: Matrix
+
+    @classmethod
+    def of(cls, extents: list[Extent], align: str) -> "Layout":
+        directions, spacing = typical_axes([own.grid for own in extents])
         edges = [own.grid.grid_to_world[:-1, :-1] * (own.box[1] - own.box[0]) for own in extents]
         size = np.median(np.linalg.norm(directions.T @ np.array(edges), axis=2), axis=0)
         is_free = size / spacing > THIN - 0.01
         axes = is_free if is_free.any() else ~is_free
-        self.resolutions = _resolutions(size[axes], spacing[axes])
-        radius = size[axes].mean() / 2
-        self.basis, self.half_size = directions * radius, size / 2 / radius
-        self.steps = [np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in self.resolutions]
-        self.generators = motions(align, is_free)
-        self.pyramids = spread(
-            lambda row: Pyramid(images[row], grey_scales[row], extents[row], self.resolutions, PREPARATION),
-            range(len(images)),
-        )
-        # Evenly from dark to bright, so that the order of the input does not choose them.
-        order = np.argsort([np.nan_to_num(own.grey).mean() for own in self.pyramids], kind="stable")
-        rows = np.sort(evenly_spaced(order, MOST_IN_MEAN))
-        self.members, self.extents = [self.pyramids[row] for row in rows], [extents[row] for row in rows]
-        self.anchors = np.array([member.anchors for member in self.members])
+        resolutions, radius = _resolutions(size[axes], spacing[axes]), size[axes].mean() / 2
+        steps = [np.maximum(np.minimum(step, size / THIN), spacing) / radius for step in resolutions]
+        return cls(align, directions * radius, size / 2 / radius, resolutions, steps, motions(align, is_free))
 
-    def align(self) -> Aligner:
-        starts = poses = self._best_centring()
+
+def members_of(pyramids: list[Pyramid]) -> list[Pyramid]:
+    """Those that make the mean: evenly from dark to bright, so that the order of the input does not choose them."""
+    order = np.argsort([np.nan_to_num(own.grey).mean() for own in pyramids], kind="stable")
+    return [pyramids[row] for row in np.sort(evenly_spaced(order, MOST_IN_MEAN))]
+
+
+class GroupwiseAligner:
+    """Images with the poses that align them. They lie roughly one way; if centred, about their worlds' origins."""
+
+    def __init__(self, layout: Layout, members: list[Pyramid], *, is_centred: bool = False) -> None:
+        self.layout, self.members, self.basis, self.steps = layout, members, layout.basis, layout.steps
+        self.anchors = np.array([member.anchors for member in members])
+        origins = np.array([centred_pose(self.basis, np.zeros(len(self.basis)))] * len(members))
+        starts = poses = origins if is_centred else self._best_centring()
         typical = np.ones(len(poses), dtype=bool)
         box = self._box(poses, typical)
-        for depth in range(len(self.steps)):
+        for depth in range(len(self.steps) if len(members) > 1 else 0):
             rounds = ROUNDS[min(depth, len(ROUNDS) - 1)]
             for turn in range(rounds):
                 level = self._level(depth, box, poses, typical)
-                if depth == 0 and turn == rounds // 2:  # the mean can now tell each image's best anchor
-                    pairs = zip(self.members, self.anchors + self._offsets(poses, typical), strict=True)
+                if depth == 0 and turn == rounds // 2 and not is_centred:  # the mean can now tell the best anchors
+                    pairs = zip(members, self.anchors + self._offsets(poses, typical), strict=True)
                     fits = [best_start(pyramid, level, self.basis, centres) for pyramid, centres in pairs]
                     starts = np.array([fit.start for fit in fits])
                 else:
-                    states = zip(self.members, poses, starts, strict=True)
-                    fits = [own.fit(depth, level, pose, start, STEPS) for own, pose, start in states]
-                similarity = np.array([fit.similarity for fit in fits])
+                    states = zip(members, poses, starts, strict=True)
+                    fits = [level.fit(own, depth, pose, start, STEPS) for own, pose, start in states]
                 if turn == rounds - 1:
-                    typical = is_typical(similarity)
+                    typical = is_typical(np.array([fit.similarity for fit in fits]))
                 poses = np.array([fit.pose for fit in fits])
                 poses = poses @ np.linalg.inv(drift(self.basis, poses[typical]))
             if depth == 0:
                 box = self._box(poses, typical)
-        levels = [self._level(depth, box, poses, typical) for depth in range(len(self.steps))]
-        greys = [self.members[row].grey_on(levels[-1].grid, poses[row]) for row in np.flatnonzero(typical)]
-        offsets, grey = self._offsets(poses, typical), mean_image(np.array(greys))
-        return Aligner(self.basis, offsets, self.resolutions, levels, grey, float(np.median(similarity)))
+        self.poses, self.box = poses, box
+        self.similarity = self._similarity_to_others(typical)
+        self.typical = typical & is_typical(self.similarity)
+
+    @property
+    def agreement(self) -> float:
+        return float(self.similarity.mean())
+
+    @cached_property
+    def aligner(self) -> Aligner:
+        return self._aligner_of(self.typical)
+
+    def aligner_without(self, row: int) -> Aligner:
+        others = np.arange(len(self.members)) != row
+        return self._aligner_of(others & self.typical if (others & self.typical).any() else others)
+
+    def likeness(self) -> Matrix:
+        """The correlation of each member with each."""
+        stack = np.nan_to_num(self._finest).reshape(len(self.members), -1)
+        stack /= np.maximum(np.linalg.norm(stack, axis=1, keepdims=True), 1e-9)
+        return np.asarray(stack @ stack.T)
+
+    @cached_property
+    def _finest(self) -> np.ndarray:
+        grid, pairs = self._grid(-1, self.box), zip(self.members, self.poses, strict=True)
+        return np.array([own.contrast_on(-1, grid, pose) for own, pose in pairs])
+
+    def _similarity_to_others(self, typical: NDArray[np.bool_]) -> np.ndarray:
+        """In a small population, an image is like the mean just for being in it."""
+        stack = self._finest
+        weight = _summarize(stack[typical], self._grid(-1, self.box), self.layout.generators).weight
+        seen = np.isfinite(stack) & typical.reshape(-1, *[1] * weight.ndim)
+        shares = np.where(seen, stack, np.float32(0))
+        total, count = shares.sum(axis=0), seen.sum(axis=0, dtype=np.float32)
+        means = ((total - own) / np.where(count > sees, count - sees, np.nan) for own, sees in zip(shares, seen))
+        return np.array([correlation(own, mean, weight) for own, mean in zip(stack, means, strict=True)])
+
+    def _aligner_of(self, chosen: NDArray[np.bool_]) -> Aligner:
+        levels = [self._level(depth, self.box, self.poses, chosen) for depth in range(len(self.steps))]
+        greys = [self.members[row].grey_on(levels[-1].grid, self.poses[row]) for row in np.flatnonzero(chosen)]
+        offsets, grey = self._offsets(self.poses, chosen), mean_image(np.array(greys))
+        return Aligner(self.basis, offsets, self.layout.resolutions, levels, grey, float(np.median(self.similarity)))
 
     def _best_centring(self) -> Matrix:
         """Poses that make one kind of anchor coincide, with the boxes' centres near the origin."""
         kinds = (self.anchors + np.median(self.anchors[:, :1] - self.anchors, axis=0)).swapaxes(0, 1)
         distinct: list[Matrix] = []
         for centres in kinds:
-            if all(np.abs(centres - other).max() > self.resolutions[0] / 2 for other in distinct):
+            if all(np.abs(centres - other).max() > self.layout.resolutions[0] / 2 for other in distinct):
                 distinct.append(centres)
         centrings = [np.array([centred_pose(self.basis, centre) for centre in kind]) for kind in distinct]
         return max(centrings, key=self._agreement) if len(centrings) > 1 else centrings[0]
@@ -148,14 +195,17 @@ class GroupwiseAligner:
 
     def _box(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
         """What the images show, but not so far from the typical content that sampling it would be slow."""
-        extents = [self.extents[row] for row in np.flatnonzero(typical)]
+        extents = [self.members[row].extent for row in np.flatnonzero(typical)]
         box = common_box(extents, list(np.linalg.inv(poses[typical])))
-        return np.asarray(box.clip(-self.half_size * FARTHEST, self.half_size * FARTHEST))
+        return np.asarray(box.clip(*SIDES * self.layout.half_size * FARTHEST))
+
+    def _grid(self, depth: int, box: Matrix) -> Grid:
+        return centred_lattice(box, self.steps[depth], np.eye(len(self.basis) + 1))
 
     def _level(self, depth: int, box: Matrix, poses: Matrix, typical: NDArray[np.bool_]) -> MeanLevel:
-        grid = centred_lattice(box, self.steps[depth], np.eye(len(self.basis) + 1))
+        grid = self._grid(depth, box)
         stack = [self.members[row].contrast_on(depth, grid, poses[row]) for row in np.flatnonzero(typical)]
-        return _summarize(np.array(stack), grid, self.generators)
+        return _summarize(np.array(stack), grid, self.layout.generators)
 
     def _offsets(self, poses: Matrix, typical: NDArray[np.bool_]) -> Matrix:
         return np.asarray(np.median((poses[:, None, :-1, -1] - self.anchors)[typical], axis=0))

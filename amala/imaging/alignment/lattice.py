@@ -73,9 +73,9 @@ def with_spacing(grid: Grid, spacing: Matrix | None) -> Grid:
     return centred_lattice(box, spacing / grid.spacing, grid.grid_to_world)
 
 
-def covering_grid(extents: list[Extent], transforms: list[Matrix]) -> Grid:
-    """A grid with the typical axes and spacing, whose voxels lie on the images' where those coincide."""
-    directions, spacing = typical_axes([extent.grid for extent in extents])
+def covering_grid(extents: list[Extent], transforms: list[Matrix], upright: list[Grid]) -> Grid:
+    """A grid with the upright ones' typical axes and spacing, whose voxels lie on the images' where those coincide."""
+    directions, spacing = typical_axes(upright)
     middles = np.array([[*np.rint((extent.box[0] + extent.box[1]) / 2), 1] for extent in extents])
     matrices = np.array(transforms) @ np.array([extent.grid.grid_to_world for extent in extents])
     voxels = np.einsum("nij,nj->ni", matrices, middles)[:, :-1]

@@ -1,45 +1,204 @@
-"""The search for an image's pose: which starts are tried, and when more of them are."""
+"""The search for an image's pose: which starts are tried, and when more of them are.
+
+An image is first taken as its header has it. Only if it then matches worse than the population does are other
+orientations, places, magnifications and parts of it tried, and one of those wins only by a clear margin.
+"""
 
 import math
-from itertools import product
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
-from amala.imaging.alignment.affine import Aligner, MeanLevel, PoseFit, Pyramid, centred_pose
+from amala.imaging import defaults
+from amala.imaging.alignment.affine import Aligner, MeanLevel, PoseFit, centred_pose
 from amala.imaging.alignment.extent import Matrix
-from amala.imaging.defaults import DOUBTFUL, LOST, MAX_STEPS, SEARCH_SHIFT, TIE
+from amala.imaging.alignment.lattice import nearest_permutation
+from amala.imaging.alignment.pyramid import Part, Pyramid
+from amala.imaging.alignment.starts import lie_alike, nearest_rotation, shifts, size_of, turns_in_plane, turns_in_space
+from amala.imaging.defaults import DOUBTFUL, LOST, MAX_STEPS, TIE
 
 
-def find_pose(aligner: Aligner, pyramid: Pyramid) -> tuple[Matrix, float]:
-    """The pose and the similarity it gives. An image that matches nothing is only centred."""
-    centres = pyramid.anchors + aligner.anchor_offsets
-    fit = _descend(aligner, pyramid, centres)
-    if fit.similarity < DOUBTFUL * aligner.typical_similarity:
-        signs = np.array(list(product((-1, 0, 1), repeat=len(aligner.basis))))
-        shifts = SEARCH_SHIFT * signs @ (aligner.basis * aligner.levels[0].grid.spacing).T
-        retry = _descend(aligner, pyramid, centres[0] + shifts)
-        fit = retry if retry.score > fit.score + TIE else fit
-    is_lost = fit.similarity < LOST * aligner.typical_similarity
-    return (centred_pose(aligner.basis, centres[0]) if is_lost else fit.pose), fit.similarity
+class Freedom(NamedTuple):
+    """How far an image may be from the way that it is stored."""
+
+    rotate: bool = True  # by any angle; it includes the magnification of pictures
+    mirror: bool = False
 
 
-def _descend(aligner: Aligner, pyramid: Pyramid, centres: Matrix) -> PoseFit:
-    fit = best_start(pyramid, aligner.levels[0], aligner.basis, centres)
-    for depth, level in enumerate(aligner.levels[1:], start=1):
-        fit = pyramid.fit(depth, level, fit.pose, fit.start, MAX_STEPS // 2)
-    return fit
+class Match(NamedTuple):
+    pose: Matrix
+    similarity: float
+    overlap: float
+    part: Part = Part.WHOLE
+    magnification: float = 1.0
+    is_as_stored: bool = True  # neither turned far, nor magnified, nor cut
+    wants_mirror: bool = False  # its mirror image would match far better, and is not allowed
+
+    def gain_over(self, other: "Match") -> float:
+        """A small overlap must not win by chance, but a part of an image has one by design."""
+        if self.part == other.part == Part.WHOLE:
+            return self.similarity * math.sqrt(self.overlap) - other.similarity * math.sqrt(other.overlap)
+        return self.similarity * min(self.overlap / defaults.LEAST_OVERLAP, 1) - other.similarity
+
+
+def find_pose(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> Match:
+    """An image that matches nothing is only centred."""
+    typical, (best, mirrored) = aligner.typical_similarity, best_match(aligner, pyramid, freedom)
+    if mirrored is not None:
+        best = mirrored if freedom.mirror else best._replace(wants_mirror=not _is_doubtful(mirrored, typical))
+    if best.similarity < LOST * typical:
+        pose = centred_pose(aligner.basis, pyramid.anchors[0] + aligner.anchor_offsets[0])
+        return Match(pose, best.similarity, best.overlap, wants_mirror=best.wants_mirror)
+    is_usual_size = 1 / defaults.SAME_SIZE < best.magnification < defaults.SAME_SIZE
+    return best._replace(magnification=1.0) if is_usual_size else best
+
+
+def best_match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> tuple[Match, Match | None]:
+    """Also that of its mirror image, if that is clearly better."""
+    typical, n_samples = aligner.typical_similarity, float(aligner.levels[-1].weight.sum())
+
+    def improved(first: Match, others: Iterator[Match]) -> Match:
+        best = first
+        while _is_doubtful(best, typical) and (match := next(others, None)):
+            error = (1 - match.similarity**2) / math.sqrt(max(n_samples * match.overlap, 1))
+            margin = max(defaults.CLEAR_GAIN * slack(min(match.similarity, typical)), defaults.CHANCE * error)
+            if match.gain_over(best) > (margin if best is first or match.part != best.part else TIE):
+                best = match
+        return best
+
+    best = improved(_as_stored(aligner, pyramid), _other_matches(aligner, pyramid, freedom.rotate, False))
+    if not aligner.plane:
+        return best, None
+    mirrors = _other_matches(aligner, pyramid, freedom.rotate, True)
+    mirrored = improved(best, mirrors if freedom.mirror else islice(mirrors, 1))
+    return best, None if mirrored is best else mirrored
+
+
+def _is_doubtful(match: Match, typical: float) -> bool:
+    return match.similarity < typical - slack(typical)
+
+
+def slack(typical: float) -> float:
+    """By how much a similarity may fall short of the typical one, before it is in doubt."""
+    return max(min(defaults.SLACK_SHARE * typical, defaults.SLACK_MISMATCH * (1 - typical)), defaults.LEAST_SLACK)
 
 
 def best_start(pyramid: Pyramid, level: MeanLevel, basis: Matrix, centres: Matrix) -> PoseFit:
     """Fit the coarsest level from each of some world points, skipping those near an earlier one."""
+    starts = (centred_pose(basis, centre) for centre in _distinct(centres, level, basis))
+    best, *others = (level.fit(pyramid, 0, start, start, MAX_STEPS) for start in starts)
+    for fit in others:
+        if fit.score > best.score + TIE:
+            best = fit
+    return best
+
+
+def _distinct(centres: Matrix, level: MeanLevel, basis: Matrix) -> Matrix:
     near = level.grid.grid_to_world.diagonal()[:-1].max() * math.hypot(*basis[:, 0])
     distinct: list[list[float]] = []
     for centre in centres.tolist():
         if all(math.dist(centre, other) > near for other in distinct):
             distinct.append(centre)
-    starts = (centred_pose(basis, np.array(centre)) for centre in distinct)
-    best, *others = (pyramid.fit(0, level, start, start, MAX_STEPS) for start in starts)
-    for fit in others:
-        if fit.score > best.score + TIE:
-            best = fit
-    return best
+    return np.array(distinct)
+
+
+def _as_stored(aligner: Aligner, pyramid: Pyramid) -> Match:
+    centres = pyramid.anchors + aligner.anchor_offsets
+
+    def from_centres(centres: Matrix) -> PoseFit:
+        fit = best_start(pyramid, aligner.levels[0], aligner.basis, centres)
+        for depth, level in enumerate(aligner.levels[1:], start=1):
+            fit = level.fit(pyramid, depth, fit.pose, fit.start, MAX_STEPS // 2)
+        return fit
+
+    fit = from_centres(centres)
+    if fit.similarity < DOUBTFUL * aligner.typical_similarity:
+        retry = from_centres(centres[0] + shifts(aligner.levels[0].grid.spacing) @ aligner.basis.T)
+        fit = retry if retry.score > fit.score + TIE else fit
+    return Match(*fit[1:])
+
+
+def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirrored: bool) -> Iterator[Match]:
+    """The best of each family of starts, the likeliest families first."""
+    ndim, plane, steps = len(aligner.basis), aligner.plane, aligner.levels[0].grid.spacing * aligner.is_free
+    upright = np.eye(ndim)[None]
+    if is_mirrored:
+        upright = np.array([np.diag(1 - 2 * axis) for axis in np.eye(ndim)[aligner.is_free]])
+    spins = turns = aligner.basis @ upright
+    if may_turn and plane:
+        axes = _own_axes(aligner, pyramid) @ upright[0]
+        spins = turns = axes @ turns_in_plane(ndim, plane)
+        if aligner.is_free.sum() == 3:
+            turns = axes @ turns_in_space(plane)
+    centre, nearby = np.zeros((1, ndim)), shifts(steps)
+    in_plane = shifts(steps * np.isin(range(ndim), plane), reach=2) if plane else nearby
+
+    yield _best_of(aligner, pyramid, _starts(aligner, pyramid, turns, centre))
+    for part in (Part.OWN_OBJECT, Part.TEMPLATE_OBJECT):
+        own, mean = (pyramid.of_object, aligner) if part == Part.OWN_OBJECT else (pyramid, aligner.of_object)
+        if own is not None and mean is not None:
+            starts = _starts(mean, own, aligner.basis @ upright, shifts(steps / 2, reach=2))
+            yield _best_of(mean, own, starts)._replace(part=part, is_as_stored=False)
+            if may_turn and plane:
+                yield _best_of(mean, own, _starts(mean, own, turns, shifts(steps / 2)[::4]))._replace(part=part, is_as_stored=False)
+    yield _best_of(aligner, pyramid, _starts(aligner, pyramid, spins, in_plane))
+    if may_turn and aligner.has_strain and pyramid.image.kind != "scan":
+        guess = pyramid.radius / float(size_of(aligner.basis))
+        tried = (pyramid.at(aligner.resolutions, guess * factor) for factor in defaults.MAGNIFICATIONS)
+        found = [_best_of(aligner, own, _starts(aligner, own, spins * own.magnification, nearby[::2])) for own in tried]
+        pose = max(found, key=lambda match: match.gain_over(found[0])).pose
+        own = pyramid.at(aligner.resolutions, float(size_of(pose[:-1, :-1]) / size_of(aligner.basis)))
+        yield _best_of(aligner, own, _without_strain(aligner, own, pose)[None])
+
+
+def _own_axes(aligner: Aligner, pyramid: Pyramid) -> Matrix:
+    """The basis, turned the least that lays it along the image's voxels. They follow the anatomy when no header does."""
+    grid = pyramid.image.grid
+    cosines = nearest_rotation(np.linalg.solve(aligner.basis, grid.grid_to_world[:-1, :-1] / grid.spacing))
+    turned = cosines @ nearest_permutation(cosines).T
+    return aligner.basis @ turned if np.linalg.det(turned) > 0 else aligner.basis
+
+
+def _starts(aligner: Aligner, pyramid: Pyramid, linear: Matrix, offsets: Matrix) -> Matrix:
+    """Each linear part, with the population's centre at each offset from where the image's centres would put it."""
+    ndim, anchors = len(aligner.basis), pyramid.anchors[:2]
+    n_anchors = len(_distinct(anchors, aligner.levels[0], linear[0])) if len(offsets) == 1 else 1
+    towards = np.linalg.solve(aligner.basis, aligner.anchor_offsets[:n_anchors].T).T
+    starts = np.tile(np.eye(ndim + 1), (len(linear), n_anchors, len(offsets), 1, 1))
+    starts[..., :-1, :-1] = linear[:, None, None]
+    starts[..., :-1, -1] = anchors[:n_anchors, None] + np.einsum("lij,aoj->laoi", linear, towards[:, None] + offsets)
+    return starts.reshape(-1, ndim + 1, ndim + 1)
+
+
+def _best_of(aligner: Aligner, pyramid: Pyramid, starts: Matrix) -> Match:
+    """A few steps from every start on a thinned mean, then ever fewer of them on ever finer ones."""
+    poses, last = starts, len(aligner.levels) - 1
+    stages = [(0, aligner.levels[0].thinned, defaults.SCREENING_STEPS)]
+    stages += [(depth, level.target, MAX_STEPS // 2) for depth, level in enumerate(aligner.levels)]
+    for (depth, target, n_steps), most in zip(stages, [*defaults.SURVIVORS[: last + 1], 1], strict=True):
+        image = pyramid.contrast[depth], pyramid.world_to_grid[depth]
+        poses, similarity, overlap = target.fit(*image, poses, starts, n_steps)
+        kept = _leaders(poses, similarity * np.sqrt(overlap), most, aligner.levels[depth].grid.spacing.max())
+        poses, starts = poses[kept], starts[kept]
+    # The start was only a guess, so the prior is centred anew on what was found.
+    pose = poses[0]
+    for depth, level in list(enumerate(aligner.levels))[-2:]:
+        fit = level.fit(pyramid, depth, pose, _without_strain(aligner, pyramid, pose), MAX_STEPS)
+        pose = fit.pose
+    is_as_stored = bool(lie_alike(np.linalg.solve(aligner.basis, _without_strain(aligner, pyramid, pose)[:-1, :-1])))
+    return Match(*fit[1:], magnification=pyramid.magnification, is_as_stored=is_as_stored)
+
+
+def _leaders(poses: Matrix, scores: np.ndarray, most: int, sample: float) -> list[int]:
+    """The best, but only one of those that lie within a sample of each other."""
+    order = np.argsort(-scores, kind="stable")[: 3 * most]
+    entries = poses[order, :-1].reshape(len(order), -1) / size_of(poses[order[0], :-1, :-1])
+    are_near = np.abs(entries[:, None] - entries).max(axis=2) < sample
+    return order[~np.tril(are_near, -1).any(axis=1)][:most].tolist()
+
+
+def _without_strain(aligner: Aligner, pyramid: Pyramid, pose: Matrix) -> Matrix:
+    rotation = nearest_rotation(np.linalg.solve(aligner.basis, pose[:-1, :-1]))
+    return centred_pose(pyramid.magnification * aligner.basis @ rotation, pose[:-1, -1])

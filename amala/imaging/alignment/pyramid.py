@@ -1,0 +1,102 @@
+"""An image as alignment sees it: its local contrast at a few resolutions."""
+
+import copy
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amala._core.resample import resample
+from amala.imaging.alignment.extent import Extent, Matrix
+from amala.imaging.artefacts import fill_of
+from amala.imaging.defaults import LEAST_SURROUNDING, Preparation
+from amala.imaging.image import Grid, Image
+from amala.imaging.intensity import GreyScale, measure_grey_scale
+from amala.imaging.smoothing import blur, resizing, shrunk
+
+
+class Part(IntEnum):
+    """What of an image is compared with the template. The numbers are stored."""
+
+    WHOLE = 0
+    OWN_OBJECT = 1  # it was cut out of what the template shows, as a brain from a head
+    TEMPLATE_OBJECT = 2  # the template was cut out of what it shows
+
+
+class Pyramid:
+    """An image prepared for alignment at the given resolutions (coarsest first), times its magnification."""
+
+    def __init__(
+        self,
+        image: Image,
+        grey_scale: GreyScale,
+        extent: Extent,
+        resolutions: list[float],
+        preparation: Preparation,
+        magnification: float = 1.0,
+    ) -> None:
+        self.image, self.grey_scale, self.extent, self.preparation = image, grey_scale, extent, preparation
+        self.anchors, self.resolutions, self.magnification = extent.anchors, resolutions, magnification
+        image, resolutions = extent.crop(image), [magnification * step for step in resolutions]
+        world_to_grid, shape = image.grid.world_to_grid, image.grid.shape
+        lengths = (image.grid.spacing * shape).tolist()
+
+        def in_voxels(length: float, data: np.ndarray) -> list[float]:
+            return [length * size / whole for size, whole in zip(data.shape, lengths, strict=True)]
+
+        self.grey = shrunk(grey_scale.tame(image.data, preparation), in_voxels(resolutions[-1], image.data))
+        copies = [*(shrunk(self.grey, in_voxels(step, self.grey)) for step in resolutions[:-1]), self.grey]
+        self.contrast = [
+            local_contrast(data, in_voxels(preparation.surround * step, data), preparation.faint)
+            for data, step in zip(copies, resolutions, strict=True)
+        ]
+        self.world_to_grid = [resizing(shape, data.shape) @ world_to_grid for data in copies]
+
+    @classmethod
+    def of(cls, image: Image, resolutions: list[float], preparation: Preparation) -> "Pyramid":
+        grey_scale = measure_grey_scale(image, preparation)
+        return cls(image, grey_scale, Extent.of(image, grey_scale, preparation), resolutions, preparation)
+
+    @property
+    def radius(self) -> float:
+        """Half the mean width of its content."""
+        return float(np.mean(np.diff(self.extent.box, axis=0) * self.image.grid.spacing)) / 2
+
+    def at(self, resolutions: list[float], magnification: float = 1.0) -> "Pyramid":
+        if (resolutions, magnification) == (self.resolutions, self.magnification):
+            return self
+        return Pyramid(self.image, self.grey_scale, self.extent, resolutions, self.preparation, magnification)
+
+    @cached_property
+    def of_object(self) -> "Pyramid | None":
+        """With the fill or the gap around it unobserved, if it has been cut out."""
+        outside = outside_of(self.image)
+        if outside is None:
+            return None
+        own = copy.copy(self)
+        inside = self.extent.crop(Image((~outside).astype(np.float32), self.image.grid, "")).data
+        shares = [blur(inside, (np.divide(inside.shape, x.shape) / 2).tolist(), x.shape) for x in own.contrast]
+        own.contrast = [np.where(share > 0.5, x, np.float32(np.nan)) for share, x in zip(shares, own.contrast)]
+        own.grey = np.where(shares[-1] > 0.5, own.grey, np.float32(np.nan))
+        return own
+
+    def contrast_on(self, depth: int, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
+        matrix = self.world_to_grid[depth] @ pose @ grid.grid_to_world
+        return resample(self.contrast[depth], matrix, grid.shape)
+
+    def grey_on(self, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
+        return resample(self.grey, self.world_to_grid[-1] @ pose @ grid.grid_to_world, grid.shape)
+
+
+def outside_of(image: Image) -> NDArray[np.bool_] | None:
+    """What surrounds an object that has been cut out: a fill, or unobserved voxels."""
+    fill = fill_of(image.data)
+    outside = np.isnan(image.data) if fill is None else fill | np.isnan(image.data)
+    return outside if LEAST_SURROUNDING < outside.mean() < 1 else None
+
+
+def local_contrast(data: np.ndarray, sigmas: list[float], faint: float) -> np.ndarray:
+    """Detail over its local strength: blind to smooth bias, and no brighter for a vessel than for tissue."""
+    detail = data - blur(data, sigmas)
+    return np.asarray(detail / np.sqrt(blur(detail * detail, sigmas) + np.float32(faint**2)))

@@ -1,0 +1,156 @@
+"""What an image shows that was never in front of the scanner: padding, borders, lettering and hot voxels."""
+
+import math
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from amala._arrays import evenly_spaced
+from amala.imaging import defaults
+from amala.imaging.image import Image
+from amala.imaging.smoothing import blur
+
+Mask = NDArray[np.bool_]
+
+N_SAMPLES = 8_000  # voxels from which the usual range is taken
+OUTLINE_SAMPLES = {2: 128, 3: 40}  # along an axis, when the shape of a fill is judged
+
+
+def without_artefacts(image: Image, preparation: defaults.Preparation) -> Image:
+    """Padding and lettering become unobserved, and hot voxels take their neighbours' level."""
+    data = _without_hot_voxels(image.data) if preparation.mends_hot_voxels else image.data
+    if preparation.hides_overlays:
+        for _ in range(2):  # a border may have been padded
+            if (padding := _padding(data)) is None:
+                break
+            data = np.where(padding, np.float32(np.nan), data)
+        if data.ndim == 2 and (letters := _lettering(data)) is not None:
+            data = np.where(letters, np.float32(np.nan), data)
+    return image if data is image.data else replace(image, data=data)
+
+
+def fill_of(data: np.ndarray, tolerance: float = 0.0) -> Mask | None:
+    """The voxels that reach the image's border through one grey level, if much of the border has that level."""
+    from scipy import ndimage
+
+    rim = border_values(data)
+    values, counts = np.unique(rim[np.isfinite(rim)], return_counts=True)
+    if not len(counts) or counts.max() < defaults.LEAST_FILL * rim.size:
+        return None
+    level = values[counts.argmax()]
+    is_level = data == level if tolerance == 0 else np.abs(data - level) <= tolerance
+    parts, count = ndimage.label(is_level | np.isnan(data))
+    is_outer = np.zeros(count + 1, dtype=bool)
+    is_outer[border_values(parts)] = True
+    return np.asarray(is_outer[parts] & is_level)
+
+
+def border_values(data: np.ndarray) -> np.ndarray:
+    """Those on the faces of the box of the observed voxels. A thin axis has no faces."""
+    if data.dtype.kind == "f" and np.isnan(data.flat[[0, -1]]).any() and (seen := np.isfinite(data)).any():
+        data = data[_box(seen)]
+    faces = [data.take([0, -1], axis).ravel() for axis, size in enumerate(data.shape) if size >= defaults.THIN]
+    return np.concatenate(faces) if faces else data.ravel()[:0]
+
+
+def _box(mask: Mask) -> tuple[slice, ...]:
+    axes = set(range(mask.ndim))
+    occupied = (np.flatnonzero(mask.any(axis=tuple(axes - {axis}))) for axis in range(mask.ndim))
+    return tuple(slice(index[0], index[-1] + 1) for index in occupied)
+
+
+def _usual_range(data: np.ndarray) -> tuple[float, float]:
+    sample = data.ravel()[:: max(data.size // N_SAMPLES, 1) | 1]
+    sample = np.sort(sample[np.isfinite(sample)])
+    n_wild = min(max(sample.size // 1000, 8), sample.size // 30)
+    return (float(sample[n_wild]), float(sample[-1 - n_wild])) if sample.size else (0.0, 0.0)
+
+
+def _without_hot_voxels(data: np.ndarray) -> np.ndarray:
+    """A hot voxel is far beyond the usual range, and alone there: a small bright object has bright neighbours."""
+    low, high = _usual_range(data)
+    reach = defaults.HOT * (high - low)
+    least, most = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
+    if reach == 0 or not (least < low - reach or most > high + reach):
+        return data
+    wild = np.argwhere((data < low - reach) | (data > high + reach))
+    steps = np.concatenate([sign * np.eye(data.ndim, dtype=int) for sign in (-1, 1)])
+    around = wild[:, None] + steps
+    around = np.where((around < 0) | (around >= data.shape), wild[:, None] - steps, around) % data.shape
+    middle = (low + high) / 2
+    own, level = data[tuple(wild.T)], np.median(np.nan_to_num(data[tuple(around.T)], nan=middle), axis=0)
+    is_hot = np.abs(level - middle) < defaults.ALONE * np.abs(own - middle)
+    data = data.copy()
+    data[tuple(wild[is_hot].T)] = level[is_hot]
+    return data
+
+
+def _padding(data: np.ndarray) -> Mask | None:
+    """Fill whose outline a program or a lens drew. Any other fill is the background of an object that was cut out."""
+    from scipy import ndimage
+
+    low, high = _usual_range(data)
+    tolerance = defaults.FILL_TOLERANCE * (high - low)
+    most = OUTLINE_SAMPLES[data.ndim]
+    coarse = data[np.ix_(*(evenly_spaced(np.arange(size), most) for size in data.shape))]
+    if (fill := fill_of(coarse, tolerance)) is None:
+        return None
+    rest = np.isfinite(coarse) & ~fill
+    if not (_is_straight(fill, rest) or _is_aperture(rest, np.divide(data.shape, coarse.shape))):
+        return None
+    inside = coarse[ndimage.binary_erosion(rest, iterations=2, border_value=1)]
+    if not inside.size or np.ptp(np.quantile(inside, [0.1, 0.9])) <= tolerance:
+        return None  # a plain block is an object
+    fill = fill_of(data, tolerance)
+    return fill if fill is None else ndimage.binary_dilation(fill)  # resizing and compression blend its edge
+
+
+def _is_straight(fill: Mask, rest: Mask) -> bool:
+    """Whether most of the outline between them faces one of a few directions."""
+    smooth = blur(np.where(fill | rest, fill, np.float32(np.nan)), [1.5] * fill.ndim)
+    slopes = np.stack([np.gradient(smooth, axis=k) if size > 1 else 0 * smooth for k, size in enumerate(fill.shape)], -1)
+    weights = np.nan_to_num(np.sqrt(np.einsum("...i,...i", slopes, slopes)))
+    if not (is_edge := weights > 0.3 * weights.max()).any():
+        return False
+    some = slice(None, None, np.count_nonzero(is_edge) // 400 + 1)
+    normals, weights = (slopes[is_edge] / weights[is_edge, None])[some], weights[is_edge][some]
+    are_parallel = np.abs(normals @ normals.T) > math.cos(defaults.STRAIGHT_ANGLE)
+    left = weights / weights.sum()
+    for _ in range(fill.ndim):
+        left = left * ~are_parallel[np.argmax(are_parallel @ left)]
+    return bool(left.sum() < 1 - defaults.STRAIGHT_SHARE)
+
+
+def _is_aperture(rest: Mask, steps: np.ndarray) -> bool:
+    """Whether it is a disc, or a cylinder, as wide as the image: the field of a lens or of a CT scanner."""
+    for axes in combinations(range(rest.ndim), 2):
+        plane, step = rest.mean(axis=tuple({*range(rest.ndim)} - {*axes})), steps[list(axes)]
+        distance = np.hypot(*np.ix_(*((np.arange(n) - (n - 1) / 2) * h for n, h in zip(plane.shape, step, strict=True))))
+        radius = np.quantile(distance, plane.mean())
+        if 2 * radius > 0.95 * min(step * plane.shape) and np.abs(plane - (distance <= radius)).mean() < 0.02 * min(plane.mean(), 4 - 4 * plane.mean()):
+            return True
+    return False
+
+
+def _lettering(data: np.ndarray) -> Mask | None:
+    """Thin strokes of the very darkest or brightest level, which stand out sharply. Saturation sets in gradually."""
+    from scipy import ndimage
+
+    low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
+    n_extreme = [np.count_nonzero(data == level) for level in (low, high)]
+    toned = np.count_nonzero(np.isfinite(data)) - sum(n_extreme)
+    letters = np.zeros(data.shape, dtype=bool)
+    for level, count in zip((low, high), n_extreme, strict=True):
+        if not defaults.FEWEST_LETTER_PIXELS <= count < defaults.MOST_LETTERING * toned:
+            continue
+        ink = data == level
+        parts = ndimage.label(ndimage.binary_dilation(ink, iterations=2))[0]
+        ring = (parts > 0) & ~ndimage.binary_dilation(ink) & np.isfinite(data)
+        is_step = np.abs(data[ring] - level) > defaults.LETTER_CONTRAST * (high - low)
+        n_ring, n_steps = (np.bincount(parts[ring], weights, parts.max() + 1) for weights in (None, is_step))
+        n_ink = np.bincount(parts[ink], minlength=len(n_ring))
+        is_thin = n_ink < defaults.THICKEST_STROKE * max(data.shape) * n_ring / 2
+        letters |= ((n_steps > 0.9 * n_ring) & is_thin & (n_ink >= defaults.FEWEST_LETTER_PIXELS))[parts]
+    return letters if letters.any() else None
