@@ -31,8 +31,11 @@ def without_artefacts(image: Image, preparation: defaults.Preparation) -> Image:
     return image if data is image.data else replace(image, data=data)
 
 
-def fill_of(data: np.ndarray, tolerance: float = 0.0) -> Mask | None:
-    """The voxels that reach the image's border through one grey level, if much of the border has that level."""
+def fill_of(data: np.ndarray, tolerance: float) -> Mask | None:
+    """The voxels that reach the image's border through one grey level, if much of the border has exactly that level.
+
+    The tolerance is a share of the usual range.
+    """
     from scipy import ndimage
 
     rim = border_values(data)
@@ -40,7 +43,7 @@ def fill_of(data: np.ndarray, tolerance: float = 0.0) -> Mask | None:
     if not len(counts) or counts.max() < defaults.LEAST_FILL * rim.size:
         return None
     level = values[counts.argmax()]
-    is_level = data == level if tolerance == 0 else np.abs(data - level) <= tolerance
+    is_level = np.abs(data - level) <= tolerance * np.ptp(_usual_range(data))
     parts, count = ndimage.label(is_level | np.isnan(data))
     is_outer = np.zeros(count + 1, dtype=bool)
     is_outer[border_values(parts)] = True
@@ -91,9 +94,7 @@ def _padding(data: np.ndarray) -> Mask | None:
     """Fill whose outline a program or a lens drew. Any other fill is the background of an object that was cut out."""
     from scipy import ndimage
 
-    low, high = _usual_range(data)
-    tolerance = defaults.FILL_TOLERANCE * (high - low)
-    most = OUTLINE_SAMPLES[data.ndim]
+    tolerance, most = defaults.FILL_TOLERANCE, OUTLINE_SAMPLES[data.ndim]
     coarse = data[np.ix_(*(evenly_spaced(np.arange(size), most) for size in data.shape))]
     if (fill := fill_of(coarse, tolerance)) is None:
         return None
@@ -101,7 +102,7 @@ def _padding(data: np.ndarray) -> Mask | None:
     if not (_is_straight(fill, rest) or _is_aperture(rest, np.divide(data.shape, coarse.shape))):
         return None
     inside = coarse[ndimage.binary_erosion(rest, iterations=2, border_value=1)]
-    if not inside.size or np.ptp(np.quantile(inside, [0.1, 0.9])) <= tolerance:
+    if not inside.size or np.ptp(np.quantile(inside, [0.1, 0.9])) <= tolerance * np.ptp(_usual_range(coarse)):
         return None  # a plain block is an object
     fill = fill_of(data, tolerance)
     return fill if fill is None else ndimage.binary_dilation(fill)  # resizing and compression blend its edge

@@ -32,6 +32,7 @@ LEAST_FILL, FILL_TOLERANCE = 0.05, 0.02  # so much of the border has exactly a f
 STRAIGHT_SHARE, STRAIGHT_ANGLE = 0.7, 0.09  # so much of the outline of padding is parallel to a box's, in radians
 FEWEST_LETTER_PIXELS, MOST_LETTERING = 8, 0.1  # the latter is a share of the pixels in half tones
 LETTER_CONTRAST, THICKEST_STROKE = 0.2, 0.02  # the latter is a share of the picture's width
+FADE = 0.2  # so near its fill, the edge of an object that was cut out is a blend of the two
 LEAST_SURROUNDING = 0.2  # an object that was cut out leaves this share of the image empty
 
 # Grey scales
@@ -55,9 +56,10 @@ SLACK_SHARE, SLACK_MISMATCH, LEAST_SLACK, CLEAR_GAIN = 0.2, 1.0, 0.03, 0.5
 CHANCE = 3.0  # nor may chance explain the gain: so many standard errors of a correlation
 N_TURNS_2D, N_TURNS_3D = 16, 12  # in a full turn; a start finds a pose that is within about 30 degrees
 MAGNIFICATIONS = tuple(2 ** (step / 3) for step in range(-3, 4))  # around the one that the picture's size suggests
+PART_SIZES = (0.9, 1.0, 1.1)  # what surrounds an object draws the outline to itself, so its size is tried too
 SCREENING_STEPS, SURVIVORS = 3, (24, 8, 2, 1, 1, 1)  # from every start; and the starts that go on to each level
-LEAST_OVERLAP = 0.15  # of the mean, for a part of an image to be judged by its similarity alone
-AGREEING = 0.8  # a population less alike than this may only be lying every way, so its images are in doubt
+LEAST_OVERLAP = 0.04  # of the mean, for a part of an image to be judged by its similarity alone
+AGREEING = 0.95  # a population less alike than this may only be lying every way, so its images are in doubt
 N_PROBES, SEARCH_ROUNDS = 2, 3  # images that test whether a population lies one way; rounds of searching if not
 SAME_ANGLE, SAME_SIZE = 0.6, 1.3  # images within so many radians, and this ratio of sizes, lie one way
 LEAST_AGREEMENT_GAIN = 0.02  # in mean similarity; for less, a population is left as it is stored

@@ -113,6 +113,17 @@ def match_grey_scale(levels: GreyScale, aligned: np.ndarray, mean: np.ndarray, p
     return GreyScale(levels.offset - scale * (found.offset - expected.offset), scale, levels.error)
 
 
+def match_moments(levels: GreyScale, aligned: np.ndarray, mean: np.ndarray) -> GreyScale:
+    """The levels that give an image the mean's level and contrast, for one that has no background of its own."""
+    both = np.isfinite(aligned + mean)
+    own, usual = aligned[both], mean[both]
+    if not both.any() or min(own.std(), usual.std()) == 0:
+        return levels
+    ratio = float(own.std() / usual.std())
+    offset = levels.offset + levels.scale * float(own.mean() - ratio * usual.mean())
+    return GreyScale(offset, levels.scale * ratio, levels.error)
+
+
 def median_grey_scale(levels: list[GreyScale]) -> GreyScale:
     return GreyScale(*np.median(levels, axis=0).tolist())
 

@@ -152,9 +152,13 @@ class Aligner:
     @cached_property
     def of_object(self) -> "Aligner | None":
         """Blind to what lies around that object."""
+        from scipy import ndimage
+
         if self.inside is None:
             return None
-        to_finest, inside = self.levels[-1].grid.world_to_grid, self.inside.astype(np.float32)
+        # Without its outline, which would fit that of whatever surrounds it just as well.
+        inside = ndimage.binary_erosion(self.inside, border_value=1).astype(np.float32)
+        to_finest = self.levels[-1].grid.world_to_grid
         shares = (resample(inside, to_finest @ own.grid.grid_to_world, own.grid.shape, fill=0) for own in self.levels)
         levels = [replace(own, weight=own.weight * (share > 0.5)) for own, share in zip(self.levels, shares)]
         return replace(self, levels=levels)

@@ -17,7 +17,7 @@ from amala.imaging.alignment.search import Freedom, Match, find_pose
 from amala.imaging.artefacts import without_artefacts
 from amala.imaging.defaults import ALIASING, PREPARATION, STRAY_LEVELS, Preparation
 from amala.imaging.image import Grid, Image, Kind
-from amala.imaging.intensity import GreyScale, match_grey_scale, measure_grey_scale
+from amala.imaging.intensity import GreyScale, match_grey_scale, match_moments, measure_grey_scale
 from amala.imaging.smoothing import resizing, shrunk
 
 Scaling = Literal["own", "shared", "shared unless stray"]
@@ -47,7 +47,10 @@ class Alignment(NamedTuple):
     @classmethod
     def by_search(cls, pyramid: Pyramid, aligner: Aligner, freedom: Freedom) -> "Alignment":
         match = find_pose(aligner, pyramid, freedom)
+        pyramid = match.part == Part.OWN_OBJECT and pyramid.of_object or pyramid
         aligned = pyramid.grey_on(aligner.levels[-1].grid, match.pose)
+        if match.part == Part.OWN_OBJECT:
+            return cls(np.linalg.inv(match.pose), match_moments(pyramid.grey_scale, aligned, aligner.grey), match)
         grey_scale = match_grey_scale(pyramid.grey_scale, aligned, aligner.grey, pyramid.preparation.plateau)
         return cls(np.linalg.inv(match.pose), grey_scale, match)
 

@@ -1,6 +1,6 @@
 """An image as alignment sees it: its local contrast at a few resolutions."""
 
-import copy
+from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
 
@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from amala._core.resample import resample
 from amala.imaging.alignment.extent import Extent, Matrix
 from amala.imaging.artefacts import fill_of
-from amala.imaging.defaults import LEAST_SURROUNDING, Preparation
+from amala.imaging.defaults import FADE, LEAST_SURROUNDING, Preparation
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale, measure_grey_scale
 from amala.imaging.smoothing import blur, resizing, shrunk
@@ -74,11 +74,12 @@ class Pyramid:
         outside = outside_of(self.image)
         if outside is None:
             return None
-        own = copy.copy(self)
-        inside = self.extent.crop(Image((~outside).astype(np.float32), self.image.grid, "")).data
-        shares = [blur(inside, (np.divide(inside.shape, x.shape) / 2).tolist(), x.shape) for x in own.contrast]
-        own.contrast = [np.where(share > 0.5, x, np.float32(np.nan)) for share, x in zip(shares, own.contrast)]
-        own.grey = np.where(shares[-1] > 0.5, own.grey, np.float32(np.nan))
+        # The outline is worth matching, and whatever was cut away next to it was probably dark.
+        fills = np.fmin.reduce(self.image.data[~outside]), np.float32(np.nan)
+        dark, gap = (replace(self.image, data=np.where(outside, fill, self.image.data)) for fill in fills)
+        filled = Pyramid.of(dark, self.resolutions, self.preparation)
+        own = Pyramid(gap, filled.grey_scale, filled.extent, self.resolutions, self.preparation)
+        own.contrast = [np.where(np.isnan(x), x, y) for x, y in zip(own.contrast, filled.contrast, strict=True)]
         return own
 
     def contrast_on(self, depth: int, grid: Grid, pose: Matrix) -> NDArray[np.float32]:
@@ -91,7 +92,7 @@ class Pyramid:
 
 def outside_of(image: Image) -> NDArray[np.bool_] | None:
     """What surrounds an object that has been cut out: a fill, or unobserved voxels."""
-    fill = fill_of(image.data)
+    fill = fill_of(image.data, FADE)
     outside = np.isnan(image.data) if fill is None else fill | np.isnan(image.data)
     return outside if LEAST_SURROUNDING < outside.mean() < 1 else None
 

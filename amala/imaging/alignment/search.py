@@ -64,7 +64,7 @@ def best_match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> tuple[Ma
         while _is_doubtful(best, typical) and (match := next(others, None)):
             error = (1 - match.similarity**2) / math.sqrt(max(n_samples * match.overlap, 1))
             margin = max(defaults.CLEAR_GAIN * slack(min(match.similarity, typical)), defaults.CHANCE * error)
-            if match.gain_over(best) > (margin if best is first or match.part != best.part else TIE):
+            if match.gain_over(best) > (margin if best is first and (match.part == Part.WHOLE or best.part != Part.WHOLE) else TIE):
                 best = match
         return best
 
@@ -139,10 +139,10 @@ def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirror
     for part in (Part.OWN_OBJECT, Part.TEMPLATE_OBJECT):
         own, mean = (pyramid.of_object, aligner) if part == Part.OWN_OBJECT else (pyramid, aligner.of_object)
         if own is not None and mean is not None:
-            starts = _starts(mean, own, aligner.basis @ upright, shifts(steps / 2, reach=2))
-            yield _best_of(mean, own, starts)._replace(part=part, is_as_stored=False)
+            starts = _starts(mean, own, np.concatenate([size * aligner.basis @ upright for size in defaults.PART_SIZES]), shifts(steps / 2, reach=2))
+            yield _best_of(mean, own, starts, part)
             if may_turn and plane:
-                yield _best_of(mean, own, _starts(mean, own, turns, shifts(steps / 2)[::4]))._replace(part=part, is_as_stored=False)
+                yield _best_of(mean, own, _starts(mean, own, turns, shifts(steps / 2)[::4]), part)
     yield _best_of(aligner, pyramid, _starts(aligner, pyramid, spins, in_plane))
     if may_turn and aligner.has_strain and pyramid.image.kind != "scan":
         guess = pyramid.radius / float(size_of(aligner.basis))
@@ -172,23 +172,24 @@ def _starts(aligner: Aligner, pyramid: Pyramid, linear: Matrix, offsets: Matrix)
     return starts.reshape(-1, ndim + 1, ndim + 1)
 
 
-def _best_of(aligner: Aligner, pyramid: Pyramid, starts: Matrix) -> Match:
+def _best_of(aligner: Aligner, pyramid: Pyramid, starts: Matrix, part: Part = Part.WHOLE) -> Match:
     """A few steps from every start on a thinned mean, then ever fewer of them on ever finer ones."""
-    poses, last = starts, len(aligner.levels) - 1
-    stages = [(0, aligner.levels[0].thinned, defaults.SCREENING_STEPS)]
-    stages += [(depth, level.target, MAX_STEPS // 2) for depth, level in enumerate(aligner.levels)]
-    for (depth, target, n_steps), most in zip(stages, [*defaults.SURVIVORS[: last + 1], 1], strict=True):
+    # At the coarsest level an object and what surrounds it are one blob.
+    poses, levels = starts, list(enumerate(aligner.levels))[part != Part.WHOLE and len(aligner.levels) > 1 :]
+    stages = [(levels[0][0], levels[0][1].thinned, defaults.SCREENING_STEPS)]
+    stages += [(depth, level.target, MAX_STEPS // 2) for depth, level in levels]
+    for (depth, target, n_steps), most in zip(stages, [*defaults.SURVIVORS[: len(levels)], 1], strict=True):
         image = pyramid.contrast[depth], pyramid.world_to_grid[depth]
         poses, similarity, overlap = target.fit(*image, poses, starts, n_steps)
         kept = _leaders(poses, similarity * np.sqrt(overlap), most, aligner.levels[depth].grid.spacing.max())
         poses, starts = poses[kept], starts[kept]
     # The start was only a guess, so the prior is centred anew on what was found.
     pose = poses[0]
-    for depth, level in list(enumerate(aligner.levels))[-2:]:
+    for depth, level in levels[-2:]:
         fit = level.fit(pyramid, depth, pose, _without_strain(aligner, pyramid, pose), MAX_STEPS)
         pose = fit.pose
     is_as_stored = bool(lie_alike(np.linalg.solve(aligner.basis, _without_strain(aligner, pyramid, pose)[:-1, :-1])))
-    return Match(*fit[1:], magnification=pyramid.magnification, is_as_stored=is_as_stored)
+    return Match(*fit[1:], part, pyramid.magnification, is_as_stored and part == Part.WHOLE)
 
 
 def _leaders(poses: Matrix, scores: np.ndarray, most: int, sample: float) -> list[int]:
