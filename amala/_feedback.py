@@ -17,12 +17,12 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
-def warn_of(problems: Iterable[str]) -> None:
-    """Reasons to distrust a result."""
+def warn_of(problems: Iterable[str], category: type[Warning] | None = None) -> None:
+    """Reasons to distrust a result, by default as scikit-learn's ConvergenceWarning."""
     for problem in problems:
         from sklearn.exceptions import ConvergenceWarning
 
-        warn(problem, ConvergenceWarning)
+        warn(problem, category or ConvergenceWarning)
 
 
 def progress_bar(shown: bool | None, total: float, description: str, unit: str = "") -> "tqdm":

@@ -36,6 +36,7 @@ def run(arguments: Namespace) -> None:
 
 def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     from amala.cli.outputs import write_fit
+    from amala.pipeline.quality import announce_subjects
 
     start, checkpoint = time.perf_counter(), folder / CHECKPOINT
     options = flags.run_options(arguments) | flags.model_options(arguments)
@@ -68,6 +69,6 @@ def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     names = model.subjects_["name"]
     result = folder if arguments.no_report else folder / REPORT
     print(f"Fitted {len(names)} images in {time.perf_counter() - start:.1f} s: see {result}")
-    if outliers := names[model.subjects_["outlier"]].tolist():
-        print(f"Outliers ({len(outliers)}): {', '.join(outliers[:10])}{', ...' * (len(outliers) > 10)}")
+    for lines in announce_subjects(model.subjects_, model.exclude_outliers):
+        print(lines)
     return model

@@ -14,6 +14,7 @@ _MODEL_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "images": {
         "--channel": {**_COUNT, "help": "which channel or time point to read, counted from 0"},
         "--reference": {"metavar": "FILE", "help": "an image that sets the template's pose and grid"},
+        "--reference-align": {"choices": ("affine", "rigid"), "help": "rigid keeps the population's own size"},
         "--spacing": {
             **_LENGTH,
             "nargs": "+",
@@ -23,6 +24,9 @@ _MODEL_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
             "choices": ("auto", "none", "translation", "rigid", "affine"),
             "help": "how images are brought together before the fit",
         },
+        "--pose-search": {"choices": _SWITCH, "help": "try any rotation and magnification where the stored pose fails"},
+        "--mirror": {"choices": ("yes", "no"), "help": "allow images to be mirrored, such as left and right wings"},
+        "--exclude-outliers": {"choices": ("yes", "no"), "help": "leave flagged images out of the atlas"},
         "--normalize": {"choices": _SWITCH, "help": "give each image a grey scale of its own"},
         "--bias-correction": {"choices": _SWITCH, "help": "remove smooth shading across each image"},
     },
@@ -82,6 +86,11 @@ def add_model_flags(parser: ArgumentParser) -> None:
         group = parser.add_argument_group(title)
         for flag, details in flags.items():
             group.add_argument(flag, **details)
+
+
+def add_pose_flags(parser: ArgumentParser) -> None:
+    for flag in ("--pose-search", "--mirror"):
+        parser.add_argument(flag, **_MODEL_FLAGS["images"][flag])
 
 
 def run_options(arguments: Namespace) -> dict[str, Any]:

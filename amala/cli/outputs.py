@@ -113,7 +113,8 @@ def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
     names, fits, volumes = {one.name for one in registrations}, [], []
     for one in registrations:
         has_draws, errors = len(one._matched.draws) > 0, one._errors
-        columns = ["component", "residual_rms", "folded_fraction", "shortening"] + ["ess", "r_hat"] * has_draws
+        columns = ["component", "residual_rms", "folded_fraction", "quality", "flag", "pose", "shortening"]
+        columns += ["ess", "r_hat"] * has_draws
         measures = {name: getattr(one, name) for name in columns}
         fits.append({"name": one.name, "file": one._subject.source.origin, **measures})
         intervals = one.volume_intervals() if has_draws or errors.is_calibrated.any() else {}

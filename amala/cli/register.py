@@ -20,6 +20,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--carry", metavar="DIR", help="another image of each subject, to warp along with it")
     parser.add_argument("--carry-labels", metavar="DIR", help="a label map of each subject, likewise")
+    flags.add_pose_flags(parser)
     flags.add_run_flags(parser)
     flags.add_scheduler(parser)
 
@@ -28,6 +29,7 @@ def run(arguments: Namespace) -> None:
     from amala.cli import outputs
     from amala.estimators.base import new_sources
     from amala.estimators.loading import load_kind
+    from amala.estimators.registration import announce_registrations
     from amala.io.workspace import claimed_folder
 
     options = flags.run_options(arguments) | flags.model_options(arguments)
@@ -42,3 +44,5 @@ def run(arguments: Namespace) -> None:
         outputs.write_carried(registrations, extras, folder)
         outputs.write_tables(registrations, folder)
     print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder}")
+    for lines in announce_registrations(registrations):
+        print(lines)

@@ -52,12 +52,22 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         grows with how far the residuals are from white noise.
     align : "auto", "none", "translation", "rigid" or "affine"
         How images are brought together before the fit. "auto" leaves arrays of one shape where they are.
+    pose_search : "auto" or bool
+        Whether an image that matches poorly as it is stored is tried in every rotation, as a picture at other
+        magnifications, and as an object cut out of the others, such as a brain among heads. "auto" does so in an
+        `Atlas`, but not in a mixture or a classifier, where 6 and 9 may be two kinds.
+    mirror : bool
+        Whether an image may be mirrored, as when left and right wings make one atlas.
+    exclude_outliers : bool
+        Whether flagged images are left out of the statistics and of the vote. They are announced either way.
     normalize : "auto" or bool
         Whether each image gets a grey scale of its own. "auto" does so unless they evidently share one.
     bias_correction : "auto" or bool
         Whether smooth shading across each image is removed. "auto" does so for normalised images.
     reference : path or image, optional
         Sets the template's pose and grid.
+    reference_align : "affine" or "rigid"
+        With "rigid" the template keeps the population's size and proportions, and does not take the reference's.
     spacing : float or tuple of float, optional
         The template's voxel size.
     channel : int, optional
@@ -187,7 +197,7 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         return np.sqrt(np.maximum(fitted.variation.local_variance(thread_count(self.n_jobs)), 0)) * fitted.unit
 
     def _model(self, data: Training, phase: Phase) -> TemplateModel:
-        return TemplateModel(data.population, phase, data.seed, data.n_threads)
+        return TemplateModel(data.population, phase, data.seed, data.n_threads, data.strays)
 
     def _summarize(self, data: Training, end: Progress[Parameters]) -> AtlasFit:
         parameters = end.state.parameters

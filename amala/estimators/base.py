@@ -10,7 +10,7 @@ from amala._arrays import Arrays
 from amala._checks import RandomState, check_count, seed_from
 from amala._errors import InputError
 from amala._feedback import warn_of
-from amala.estimators.registration import Registration, Request, judge_registrations, register
+from amala.estimators.registration import Registration, Request, announce_registrations, judge_registrations, register
 from amala.execution.dask.connection import Cluster, connected
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources
@@ -21,6 +21,7 @@ from amala.pipeline.formats import dump, restore, unpickled_fit, write_model
 from amala.pipeline.matching import log_likelihoods, log_membership
 from amala.pipeline.options import AtlasOptions, values_of
 from amala.pipeline.progress import showing
+from amala.pipeline.quality import announce_subjects
 from amala.pipeline.resuming import Checkpoint
 from amala.pipeline.training import Training, prepare, training_sources
 from amala.pipeline.verdict import judge_fit
@@ -159,6 +160,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
                     end = run_phases(models, start, callbacks=[saved, bar])  # Algorithm 1, once a phase
                 self._adopt(self._summarize(data, end))  # the subjects' table and the vote of their labels
         warn_of(judge_fit(self._fit.history, self._fit.fitted, self.subjects_))
+        warn_of(announce_subjects(self.subjects_, self.exclude_outliers), UserWarning)
         return self
 
     def register(
@@ -208,6 +210,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
                 found[row], registration.component = registration, k
         registrations = [found[row] for row in range(len(sources))]
         warn_of(judge_registrations(registrations))
+        warn_of(announce_registrations(registrations), UserWarning)
         return registrations
 
     def score_samples(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:

@@ -123,7 +123,8 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
 
     def _model(self, data: Training, phase: Phase) -> MixtureModel:
         groups = Groups(np.zeros(len(data.sources), int), np.zeros(self.n_components, int))
-        return MixtureModel(data.population, groups, phase, phase is data.plan[-1], data.seed, data.n_threads)
+        left_out = () if data.excludes_outliers else None  # an image unlike the mean may be of a kind of its own
+        return MixtureModel(data.population, groups, phase, phase is data.plan[-1], data.seed, data.n_threads, left_out)
 
     def _summarize(self, data: Training, end: Progress[Mixture]) -> MixtureFit:
         mixture, history, components = end.state.parameters, np.array(end.history), []

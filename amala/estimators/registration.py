@@ -24,10 +24,12 @@ from amala.io.inputs.sources import Source, read_image, read_label_map
 from amala.io.storage import PathLike
 from amala.io.workspace import make_folder
 from amala.models.template.inference import draw_posterior, shortening
+from amala.models.template.outliers import mismatches
 from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.matching import map_blocks
 from amala.pipeline.options import AtlasOptions
+from amala.pipeline.quality import announce_flags, likenesses
 from amala.pipeline.verdict import judge_draws, judge_shortening
 from amala.saem.convergence import Verdict
 from amala.samplers.diagnostics import effective_sample_size, r_hat
@@ -46,6 +48,8 @@ class RegistrationData:
     misfit: float
     draws: np.ndarray  # (n_draws, dim), perhaps none
     shortening: float = 1.0
+    quality: float = np.nan
+    flag: str = ""
     measures: dict[str, Any] = field(default_factory=dict)  # properties that are known already
 
 
@@ -107,6 +111,21 @@ class Registration:
     def folded_fraction(self) -> float:
         """The share of voxels at which the deformation turns space inside out."""
         return self._transform.folded_fraction()
+
+    @property
+    def quality(self) -> float:
+        """How much the image looks like the population once it is aligned: 1 for a typical training image."""
+        return self._matched.quality
+
+    @property
+    def flag(self) -> str:
+        """Why this match is not to be trusted, or "" if nothing speaks against it."""
+        return self._matched.flag
+
+    @property
+    def pose(self) -> str:
+        """What had to be done beyond the usual alignment, such as "turned by 90 degrees", or ""."""
+        return self._subject.placement.describe()
 
     @property
     def shortening(self) -> float:
@@ -332,11 +351,15 @@ def register(
 
 
 def judge_registrations(found: Sequence[Registration]) -> Verdict:
-    names = [one.name for one in found]
-    verdict = judge_shortening(names, [one.shortening for one in found])
+    verdict = judge_shortening([one.shortening for one in found])
     if len(found[0]._matched.draws):
-        verdict += judge_draws(names, [one.ess for one in found], [one.r_hat for one in found])
+        verdict += judge_draws([one.ess for one in found], [one.r_hat for one in found])
     return verdict
+
+
+def announce_registrations(found: Sequence[Registration]) -> list[str]:
+    outcome = ", whose labels and warps are not to be trusted"
+    return announce_flags([one.name for one in found], [one.flag for one in found], outcome)
 
 
 def _register_block(
@@ -346,7 +369,10 @@ def _register_block(
     if request.n_draws:
         draws = draw_posterior(fitted.parameters, modes, request.n_draws, request.seed, block.indices, n_threads)
     shares = shortening(fitted.parameters.resolution, modes.z, n_threads)
-    rows = list(map(RegistrationData, block.subjects, modes.z * shares[:, None], modes.misfit, draws, shares.tolist()))
+    found = likenesses([subject.placement for subject in block.subjects])
+    found["mismatch"] = mismatches(fitted.parameters.likelihood, modes.images, modes.z, n_threads)
+    judged = (column.tolist() for column in (shares, *fitted.norms.judge(found, is_new=True).values()))
+    rows = list(map(RegistrationData, block.subjects, modes.z * shares[:, None], modes.misfit, draws, *judged))
     if (folder := request.folder) is None:
         return rows
 

@@ -111,7 +111,9 @@ def _padding(data: np.ndarray) -> Mask | None:
 def _is_straight(fill: Mask, rest: Mask) -> bool:
     """Whether most of the outline between them faces one of a few directions."""
     smooth = blur(np.where(fill | rest, fill, np.float32(np.nan)), [1.5] * fill.ndim)
-    slopes = np.stack([np.gradient(smooth, axis=k) if size > 1 else 0 * smooth for k, size in enumerate(fill.shape)], -1)
+    slopes = np.stack(
+        [np.gradient(smooth, axis=k) if size > 1 else 0 * smooth for k, size in enumerate(fill.shape)], -1
+    )
     weights = np.nan_to_num(np.sqrt(np.einsum("...i,...i", slopes, slopes)))
     if not (is_edge := weights > 0.3 * weights.max()).any():
         return False
@@ -128,9 +130,13 @@ def _is_aperture(rest: Mask, steps: np.ndarray) -> bool:
     """Whether it is a disc, or a cylinder, as wide as the image: the field of a lens or of a CT scanner."""
     for axes in combinations(range(rest.ndim), 2):
         plane, step = rest.mean(axis=tuple({*range(rest.ndim)} - {*axes})), steps[list(axes)]
-        distance = np.hypot(*np.ix_(*((np.arange(n) - (n - 1) / 2) * h for n, h in zip(plane.shape, step, strict=True))))
+        distance = np.hypot(
+            *np.ix_(*((np.arange(n) - (n - 1) / 2) * h for n, h in zip(plane.shape, step, strict=True)))
+        )
         radius = np.quantile(distance, plane.mean())
-        if 2 * radius > 0.95 * min(step * plane.shape) and np.abs(plane - (distance <= radius)).mean() < 0.02 * min(plane.mean(), 4 - 4 * plane.mean()):
+        if 2 * radius > 0.95 * min(step * plane.shape) and np.abs(plane - (distance <= radius)).mean() < 0.02 * min(
+            plane.mean(), 4 - 4 * plane.mean()
+        ):
             return True
     return False
 

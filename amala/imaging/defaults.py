@@ -70,7 +70,9 @@ THIN = 5  # an axis with fewer voxels says nothing about motion along it
 ROUNDS, STEPS = (4, 2, 1), 2  # of averaging and aligning from the coarsest level on, and of each image in a round
 MOST_IN_MEAN = 16  # more images would hardly sharpen it
 FARTHEST = 2.0  # it reaches at most this many times as far as the typical content
-STRAY = 0.6  # below this share of the median similarity, an image has no say in the frame
+# Below this share of the typical similarity an image has no say in the frame.
+# If it is also so many robust SDs below, it is flagged.
+STRAY, STRAY_DEVIATIONS = 0.7, 3.0
 
 # The template's grid
 COVERAGE = 0.25  # the share of images that must see a place for it to be in the box

@@ -51,8 +51,10 @@ SHADING_WIDTH = 4.5  # of a window: wider than an edge, so that a misplaced edge
 SHADING_BLEND = 0.6  # of that, between the knots
 SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
 
-# Outliers: a mean squared residual so many times the typical one, and so many robust SDs from it
+# Outliers: the structure in a residual is so many times the typical one, and so many robust SDs from it
 OUTLIER_RATIO, OUTLIER_DEVIATIONS = 2.0, 4.0
+NOISE_FLOOR = 0.5  # of the typical squared residual is added to each structure, which is 0 if the model is exact
+NEW_IMAGE_ALLOWANCE = 2.0  # a new image may leave so many times more, since the template was not fitted to it
 FEWEST_FOR_OUTLIERS = 5  # images; fewer have no typical one
 
 # From coarse to fine

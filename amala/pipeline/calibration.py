@@ -15,6 +15,7 @@ from amala.models.template.parameters import Parameters
 from amala.models.template.tasks import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.subjects import voters_of
 from amala.pipeline.training import Training, pilot_of
 
 MOST_SUBJECTS = 500  # more would tell the errors no better
@@ -24,7 +25,7 @@ NOISE_VOXELS, FEWEST_FOR_NOISE = 1 << 19, 6  # in so many subjects; what was los
 def volume_errors(data: Training, fitted: FittedTemplate, select: Selector, table: Arrays) -> VolumeErrors | None:
     if fitted.labels is None:
         return None
-    voters = np.array([index for index in table["index"][~table["outlier"]] if data.sources[index].labels])
+    voters = np.array([index for index in voters_of(data, table) if data.sources[index].labels])
     task = partial(_volume_errors, fitted, select, evenly_spaced(voters, MOST_SUBJECTS))
     errors, n = data.population.reduce(task, join_arrays)["errors"], fitted.labels.n_subjects
     return VolumeErrors((errors * n / max(n - 1, 1)).astype(np.float32))  # as if each subject had not voted

@@ -58,7 +58,8 @@ def _fit(
     order = np.argsort(of_images, kind="stable")  # so that a block of images meets few templates
     with prepare(options, [sources[row] for row in order]) as data:
         plan = [*data.plan[:-1], data.plan[-1].shortened(effort)]  # waiting for Gamma to settle gains no accuracy
-        model = partial(MixtureModel, data.population, Groups(of_images[order], owners))
+        left_out = () if data.excludes_outliers else None
+        model = partial(MixtureModel, data.population, Groups(of_images[order], owners), left_out=left_out)
         with showing(plan, None, options.progress) as bar:
             end = run_phases([model(one, one is plan[-1], data.seed, data.n_threads) for one in plan], None, [bar])
         mixture = end.state.parameters

@@ -54,8 +54,8 @@ class AtlasFit:
         if any(source.labels for source in data.sources):
             metric = template_metric(parameters, data.n_threads)
             members.reduce(partial(move_to_modes, parameters=parameters, metric=metric), add_arrays)
-        table, labels = summarize_subjects(data, fitted, shapes)
-        fitted = replace(fitted, labels=labels)
+        table, norms, labels = summarize_subjects(data, fitted, shapes)
+        fitted = replace(fitted, labels=labels, learnt_norms=norms)
         fitted = replace(fitted, volume_errors=volume_errors(data, fitted, select, table))
         previews = make_previews(data, fitted, select, table)
         return cls(fitted, mean, name_traces(history, fitted), table, data.seed, previews, gram)

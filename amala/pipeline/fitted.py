@@ -17,6 +17,7 @@ from amala.models.template.settings import Settings, length_unit
 from amala.models.template.variation import Variation
 from amala.pipeline.blocks import Subject
 from amala.pipeline.migration import FORMAT_VERSION, Saved, unpickled_frame, unpickled_parameters, upgrade
+from amala.pipeline.quality import Norms
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +28,15 @@ class FittedTemplate:
     volume_errors: VolumeErrors | None = None
     learnt_variation: Variation | None = None
     lost_variance: float = 0.0  # of the noise, to resampling
+    learnt_norms: Norms | None = None
 
     @cached_property
     def variation(self) -> Variation:
         return self.learnt_variation or Variation.of_prior(self.parameters.prior)
+
+    @property
+    def norms(self) -> Norms:
+        return self.learnt_norms or Norms.of_frame(self.frame)
 
     @cached_property
     def find_modes(self) -> ModeFinder:
@@ -79,7 +85,7 @@ class FittedTemplate:
         parts["variation"] = self.learnt_variation
         arrays = nest({name: part.to_arrays() for name, part in parts.items() if part is not None})
         errors = {} if self.volume_errors is None else {"volume_errors": self.volume_errors.errors}
-        return arrays | errors | {"lost_variance": np.asarray(self.lost_variance)}
+        return arrays | errors | {"lost_variance": np.asarray(self.lost_variance), "norms": self.norms.to_array()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, settings: Settings) -> "FittedTemplate":
@@ -95,6 +101,7 @@ class FittedTemplate:
             VolumeErrors(arrays["volume_errors"]) if "volume_errors" in arrays else None,
             Variation.from_arrays(variation, resolution) if variation else None,
             float(arrays.get("lost_variance", 0)),
+            Norms.from_array(arrays["norms"]) if "norms" in arrays else None,
         )
 
     def __getstate__(self) -> Saved:

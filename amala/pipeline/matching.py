@@ -1,6 +1,7 @@
 """Bringing new images to fitted templates, block by block."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,7 +16,7 @@ from amala.models.mixture.scoring import Scoring
 from amala.models.template.inference import log_evidence, shortening
 from amala.pipeline.blocks import BlockRecipe, ImageBlock, make_recipes, split_sources
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.options import AtlasOptions
+from amala.pipeline.options import AtlasOptions, freedom_of
 from amala.pipeline.verdict import judge_shortening
 
 
@@ -27,6 +28,7 @@ def map_blocks(
     client: Cluster = None,
 ) -> Iterator[Result]:
     """`work(block, n_threads)` for each block in turn, with few in memory at a time. `work` must pickle."""
+    frame = replace(frame, freedom=freedom_of(options))
     recipes = make_recipes(sources, frame, split_sources(sources, frame.grid), {})
     with single_threaded_blas(), progress_bar(options.progress, len(sources), "matching") as bar:
         results = run_each(partial(_load_and_work, work), recipes, options.n_jobs, client)
@@ -38,7 +40,7 @@ def map_blocks(
 def find_coordinates(options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source]) -> np.ndarray:
     blocks = map_blocks(partial(_coordinates, fitted), options, fitted.frame, sources)
     z, shares = map(np.concatenate, zip(*blocks, strict=True))
-    warn_of(judge_shortening([source.name for source in sources], shares.tolist()))
+    warn_of(judge_shortening(shares.tolist()))
     return np.asarray(z * shares[:, None] * fitted.unit)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from amala._checks import RandomState, check_choice, check_count, check_positive
 from amala._errors import InputError
 from amala.imaging.alignment.frame import Frame
+from amala.imaging.alignment.search import Freedom
 from amala.io.inputs.listing import ImageLike
 from amala.models.template.settings import DeformationKind, Settings, choose_settings
 from amala.samplers.base import Sampler
@@ -29,9 +30,13 @@ class AtlasOptions:
     template_width: float | None = None
     temperature: float | None = None
     align: str = "auto"
+    pose_search: bool | str = "auto"
+    mirror: bool = False
+    exclude_outliers: bool = True
     normalize: bool | str = "auto"
     bias_correction: bool | str = "auto"
     reference: "ImageLike | None" = None
+    reference_align: str = "affine"
     spacing: float | tuple[float, ...] | None = None
     channel: int | None = None
     sampler: str | Sampler = "amala"
@@ -66,8 +71,17 @@ def check_options(options: AtlasOptions) -> None:
     check_choice("deformation", options.deformation, get_args(DeformationKind))
     check_choice("metric", options.metric, tuple(METRICS))
     check_choice("bias_correction", options.bias_correction, ("auto", True, False))
-    check_choice("coarse_to_fine", options.coarse_to_fine, (True, False))
+    check_choice("pose_search", options.pose_search, ("auto", True, False))
+    check_choice("reference_align", options.reference_align, ("affine", "rigid"))
+    for name in ("coarse_to_fine", "mirror", "exclude_outliers"):
+        check_choice(name, getattr(options, name), (True, False))
     get_sampler(options.sampler)
+
+
+def freedom_of(options: AtlasOptions) -> Freedom:
+    """Where there are several templates, the way that an image lies may be what tells them apart."""
+    search = not hasattr(options, "n_components") if options.pose_search == "auto" else bool(options.pose_search)
+    return Freedom(search, bool(options.mirror))
 
 
 def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contrast: float, spread: float) -> Settings:

@@ -8,17 +8,20 @@ import numpy as np
 from amala._arrays import Arrays, join_arrays
 from amala.imaging.labels import LabelAtlas
 from amala.models.template.inference import folded_fractions
-from amala.models.template.statistics import are_outliers
+from amala.models.template.outliers import mismatches
 from amala.models.template.tasks import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.quality import UNEXPLAINED, Norms, likenesses
 from amala.pipeline.shapes import Shapes
 from amala.pipeline.training import Training
 
 N_SCORES = 10
 
 
-def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shapes) -> tuple[Arrays, LabelAtlas | None]:
+def summarize_subjects(
+    training: Training, fitted: FittedTemplate, shapes: Shapes
+) -> tuple[Arrays, Norms, LabelAtlas | None]:
     """The table is of the posterior means, and "index" is an image's place in the input. The chains cast the votes."""
     population, select, variation = training.population, shapes.select, fitted.variation
     variances, modes, _ = variation.principal_modes(N_SCORES, training.n_threads)
@@ -26,12 +29,20 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
     task = partial(_measure, fitted=fitted, scoring=scoring, shapes=shapes)
     measures = population.reduce(task, join_arrays)
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
-    outlier = are_outliers(misfit) | (measures.pop("weight") == 0)
+    found, counts = (
+        {name: measures.pop(name) for name in ("similarity", "wants_mirror", "mismatch")},
+        measures.pop("weight") > 0,
+    )
+    norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts]})
+    quality, flags = norms.judge(found).values()
+    flags = np.where(counts | (flags != ""), flags, UNEXPLAINED)  # on a coarser level
     table = {
         "index": indices,
         "name": np.array([training.sources[index].name for index in indices], dtype=str),
         "file": np.array([training.sources[index].origin for index in indices], dtype=str),
-        "outlier": outlier,
+        "outlier": flags != "",
+        "quality": quality,
+        "flag": flags,
         "residual_rms": np.sqrt(misfit) * fitted.frame.intensity_scale,
         **measures,
         **{f"mode_{number}": column for number, column in enumerate(scores.T, start=1)},
@@ -39,8 +50,14 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
 
     labels = None
     if any(source.labels is not None for source in training.sources):
-        labels = population.reduce(partial(_vote, fitted=fitted, voters=indices[~outlier], select=select), _merge)
-    return table, labels
+        labels = population.reduce(
+            partial(_vote, fitted=fitted, voters=voters_of(training, table), select=select), _merge
+        )
+    return table, norms, labels
+
+
+def voters_of(training: Training, table: Arrays) -> np.ndarray:
+    return np.asarray(table["index"][~(table["outlier"] & training.excludes_outliers)])
 
 
 def _measure(
@@ -49,15 +66,18 @@ def _measure(
     rows, own = shapes.select(state)
     parameters, resolution, z = fitted.parameters, fitted.parameters.resolution, own.posterior_mean[rows]
     view = own.viewing(block, resolution, n_threads)
-    affines = [block.subjects[row].placement.subject_to_template for row in rows]
+    placements = [block.subjects[row].placement for row in rows]
     return state, {
         "index": block.indices.start + rows,
         "weight": own.weights[rows],
         "misfit": view.misfit(parameters.likelihood, own.posterior_mean, n_threads)[rows],
+        "mismatch": mismatches(parameters.likelihood, view.images[rows], z, n_threads),
+        **likenesses(placements),
         "displacement_rms": np.linalg.norm(z, axis=1) * fitted.unit,
         "folded_fraction": folded_fractions(resolution, z, n_threads),
         "acceptance": own.acceptance[rows],
-        "size_ratio": np.array([1 / abs(np.linalg.det(affine)) for affine in affines]),
+        "size_ratio": np.array([1 / abs(np.linalg.det(at.subject_to_template)) for at in placements]),
+        "pose": np.array([at.describe() for at in placements], dtype=str),
         "scores": shapes.of(block, rows, z) @ scoring,
     }
 

@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from amala._arrays import Arrays, add_arrays, evenly_spaced
+from amala._arrays import Arrays, add_arrays, evenly_spaced, join_arrays
 from amala._checks import seed_from
 from amala._core.threads import single_threaded_blas, thread_count
 from amala.execution.backends import open_population
@@ -21,7 +22,8 @@ from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import AtHand, ImageBlock, make_recipes, map_images, split_sources
 from amala.pipeline.footprint import check_headers, must_stream, state_bytes
-from amala.pipeline.options import METRICS, AtlasOptions, check_options, settings_for
+from amala.pipeline.options import METRICS, AtlasOptions, check_options, freedom_of, settings_for
+from amala.pipeline.quality import Norms, likenesses
 from amala.samplers.registry import get_sampler
 
 # The frame is built from a pilot of the images, which are in memory together.
@@ -46,6 +48,16 @@ class Training(Setup):
     population: ResumablePopulation
     mean: np.ndarray  # of the images as they lie in the frame, in working grey levels
     n_threads: int
+    excludes_outliers: bool
+
+    @cached_property
+    def strays(self) -> tuple[int, ...] | None:
+        """The images that their alignment alone tells to leave out of one template. None if none ever is."""
+        if not self.excludes_outliers:
+            return None
+        found = self.population.reduce(_likenesses, join_arrays)
+        is_flagged = Norms.of(self.frame, found).judge(found)["flag"] != ""
+        return tuple(np.flatnonzero(is_flagged & ~is_flagged.all()).tolist())
 
 
 def training_sources(
@@ -81,7 +93,14 @@ def prepare(
                 effort = options.n_iter, options.n_steps, options.coarse_to_fine, METRICS[options.metric]
                 plan = plan_fit(settings, get_sampler(options.sampler), len(sources), *effort)
                 known = Setup(frame, settings, plan, blocks, seed)
-            yield Training(**vars(known), sources=sources, population=population, mean=mean, n_threads=n_threads)
+            yield Training(
+                **vars(known),
+                sources=sources,
+                population=population,
+                mean=mean,
+                n_threads=n_threads,
+                excludes_outliers=options.exclude_outliers,
+            )
 
 
 def pilot_of(sources: Sequence[Source], most: int) -> list[int]:
@@ -103,6 +122,8 @@ def _pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: in
         normalize=options.normalize,
         reference=reference,
         spacing=options.spacing,
+        freedom=freedom_of(options),
+        keeps_size=options.reference_align == "rigid",
         n_threads=n_threads,
     )
     return frame, dict(zip(pilot, zip(images, placements, strict=True), strict=True))
@@ -118,6 +139,10 @@ def moments(population: Population) -> tuple[np.ndarray, float, float, float]:
     unexplained = max(sums["squares"] - (mean * sums["total"]).sum(dtype=float), 0)
     freedom = n_observed - np.count_nonzero(sums["count"])
     return mean, float(level), float(contrast), float(np.sqrt(unexplained / freedom) if freedom else contrast)
+
+
+def _likenesses(block: ImageBlock, state: object, n_threads: int) -> tuple[object, Arrays]:
+    return state, likenesses([subject.placement for subject in block.subjects])
 
 
 def _sum_images(block: ImageBlock, state: object, n_threads: int) -> tuple[object, Arrays]:

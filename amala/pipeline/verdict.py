@@ -33,7 +33,7 @@ def _judge_chains(acceptance: float, subjects: Arrays | None) -> Verdict:
         ]
     if subjects is not None and (frozen := (subjects["acceptance"] < FROZEN) & ~subjects["outlier"]).any():
         return [
-            f"The chain froze for {_some(subjects['name'], frozen)}, so its deformation is one point and not an "
+            f"The chain froze for {_some(frozen)}, so that each deformation is one point and not an "
             "average. The column acceptance lists them. Raise n_steps (--n-steps)."
         ]
     return []
@@ -58,24 +58,25 @@ def _judge_estimates(traces: Arrays, fitted: FittedTemplate) -> Verdict:
     ]
 
 
-def judge_shortening(names: Sequence[str], shortening: Sequence[float]) -> Verdict:
+def judge_shortening(shortening: Sequence[float]) -> Verdict:
     if not (is_short := np.less(shortening, 1)).any():
         return []
     return [
-        f"The deformation would fold for {_some(names, is_short)}, and was shortened to as little as "
-        f"{min(shortening):.0%} of its length. Such a match is poorer; look at the image."
+        f"The deformation would fold for {_some(is_short)}, and was shortened to as little as "
+        f"{min(shortening):.0%} of its length. Such a match is poorer. The column shortening lists them."
     ]
 
 
-def judge_draws(names: Sequence[str], ess: Sequence[float], r_hat: Sequence[float]) -> Verdict:
+def judge_draws(ess: Sequence[float], r_hat: Sequence[float]) -> Verdict:
     if not (is_poor := ~(np.greater_equal(ess, LEAST_EFFECTIVE_DRAWS) & np.less_equal(r_hat, MOST_R_HAT))).any():
         return []
     return [
-        f"The draws mixed poorly for {_some(names, is_poor)}: the effective sample size is as low as "
+        f"The draws mixed poorly for {_some(is_poor)}: the effective sample size is as low as "
         f"{np.min(ess):.0f} and R-hat as high as {np.max(r_hat):.2f}, so they understate the uncertainty. "
-        "Raise n_draws (--draws)."
+        "The columns ess and r_hat list them. Raise n_draws (--draws)."
     ]
 
 
-def _some(names: Sequence[str] | np.ndarray, chosen: np.ndarray) -> str:
-    return f"{chosen.sum()} of {len(chosen)} images, the first being {names[int(chosen.argmax())]}"
+def _some(chosen: np.ndarray) -> str:
+    """Only flagged images are named, so that a name always means a match that failed."""
+    return f"{chosen.sum()} of {len(chosen)} images"

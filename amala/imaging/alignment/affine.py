@@ -75,11 +75,11 @@ class MeanLevel:
     @cached_property
     def target(self) -> Target:
         stride = 2 if self.weight.size > MANY_SAMPLES else 1
-        return self._target_of(sum(np.indices(self.grid.shape, sparse=True)) % stride == 0, stride)
+        return self._target_of(np.indices(self.grid.shape).sum(axis=0) % stride == 0, stride)
 
     @cached_property
     def thinned(self) -> Target:
-        share = min(FEW_SAMPLES / max(np.count_nonzero(self.weight), 1), 1)
+        share = FEW_SAMPLES / max(int(np.count_nonzero(self.weight)), FEW_SAMPLES)
         evenly = np.arange(self.weight.size) * (math.sqrt(5) - 1) / 2 % 1  # multiples of the golden ratio
         return self._target_of(evenly.reshape(self.grid.shape) < share, 1 / share)
 
@@ -160,7 +160,9 @@ class Aligner:
         inside = ndimage.binary_erosion(self.inside, border_value=1).astype(np.float32)
         to_finest = self.levels[-1].grid.world_to_grid
         shares = (resample(inside, to_finest @ own.grid.grid_to_world, own.grid.shape, fill=0) for own in self.levels)
-        levels = [replace(own, weight=own.weight * (share > 0.5)) for own, share in zip(self.levels, shares)]
+        levels = [
+            replace(own, weight=own.weight * (share > 0.5)) for own, share in zip(self.levels, shares, strict=True)
+        ]
         return replace(self, levels=levels)
 
     def to_arrays(self) -> dict[str, np.ndarray]:

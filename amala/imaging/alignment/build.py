@@ -17,7 +17,15 @@ from amala.imaging.alignment.affine import Aligner, centred_pose
 from amala.imaging.alignment.consensus import reoriented
 from amala.imaging.alignment.extent import Extent, Matrix, translation
 from amala.imaging.alignment.frame import FREEDOM, Alignment, Frame, Placement, Scaling, check_dimension, previewed
-from amala.imaging.alignment.groupwise import GroupwiseAligner, Layout, Spread, drift, is_typical, mean_image, members_of
+from amala.imaging.alignment.groupwise import (
+    GroupwiseAligner,
+    Layout,
+    Spread,
+    drift,
+    is_typical,
+    mean_image,
+    members_of,
+)
 from amala.imaging.alignment.pyramid import Pyramid
 from amala.imaging.alignment.search import Freedom, find_pose
 from amala.imaging.alignment.starts import lie_alike, nearest_rotation, size_of
@@ -66,9 +74,11 @@ def build_frame(
     if align == "none" or (align == "auto" and is_stack and reference is None):
         frame, alignments = _unaligned(images, grey_scales, given, steps)
     else:
-        aligner, alignments = _align(images, grey_scales, "affine" if align == "auto" else align, freedom, spread)
-        pose = None if reference is None else _pose_of(without_artefacts(reference, preparation), aligner, freedom, keeps_size)
-        frame, alignments = _aligned(aligner, alignments, given, steps, align, pose)
+        aligner, found = _align(images, grey_scales, "affine" if align == "auto" else align, freedom, spread)
+        pose = None
+        if reference is not None:
+            pose = _pose_of(without_artefacts(reference, preparation), aligner, freedom, keeps_size)
+        frame, alignments = _aligned(aligner, found, given, steps, align, pose)
 
     matched = [alignment.grey_scale for alignment in alignments]
     scaling: Scaling = "own" if normalize else "shared"
@@ -100,7 +110,9 @@ def _unaligned(
 ) -> tuple[Frame, list[Alignment]]:
     if grid is None:
         identities = [np.eye(image.grid.ndim + 1) for image in images]
-        grid = lattice.covering_grid(list(map(Extent.of, images, grey_scales, repeat(PREPARATION))), identities, [image.grid for image in images])
+        grid = lattice.covering_grid(
+            list(map(Extent.of, images, grey_scales, repeat(PREPARATION))), identities, [image.grid for image in images]
+        )
     factor = max(np.prod(grid.shape, dtype=float) / PREVIEW_VOXELS, 1) ** (1 / grid.ndim)
     coarse = lattice.with_spacing(grid, grid.spacing * np.minimum(factor, grid.shape))
     stack = np.array([previewed(*pair, coarse, PREPARATION) for pair in zip(images, grey_scales, strict=True)])
@@ -141,9 +153,13 @@ def _aligned(
     unit_to_template = reference_pose
     if unit_to_template is None:  # the mean shape of all, lying and placed as the upright ones are
         poses[~upright, :-1, :-1] = (aligner.basis @ nearest_rotation(turns).mT @ turns / magnifications)[~upright]
-        unit_to_template = centred_pose(aligner.basis, poses[upright, :-1, -1].mean(axis=0)) @ drift(aligner.basis, poses)
+        unit_to_template = centred_pose(aligner.basis, poses[upright, :-1, -1].mean(axis=0)) @ drift(
+            aligner.basis, poses
+        )
     transforms = [unit_to_template @ own.transform for own in typical]
-    grid = lattice.with_spacing(grid or lattice.covering_grid(extents, transforms, list(compress(grids, upright))), steps)
+    grid = lattice.with_spacing(
+        grid or lattice.covering_grid(extents, transforms, list(compress(grids, upright))), steps
+    )
     rounded_motion = _rounded_motion(align, grid, grids, transforms)
     if rounded_motion > 0 and reference_pose is None:
         unit_to_template = _onto_voxels(grid, grids, transforms) @ unit_to_template

@@ -1,6 +1,7 @@
 """Finds out whether a population lies one way, and if not, how each of its images lies."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ def reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> Gro
 
     A mean of images that lie every way shows nothing to match, so they are first matched to one of themselves.
     """
-    if len(first.members) < 2 or (found := _match_to_seed(first, freedom, spread)) is None:
+    if not any(freedom) or len(first.members) < 2 or (found := _match_to_seed(first, freedom, spread)) is None:
         return first
     basis, matches = found
     members = [own for own, match in zip(first.members, matches, strict=True) if match.part != Part.TEMPLATE_OBJECT]
@@ -33,7 +34,7 @@ def reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> Gro
             best = group
         if number == SEARCH_ROUNDS or len(members) < 3:
             break
-        matches = spread(lambda row, group=group: _match_to_others(group, row, freedom), range(len(members)))
+        matches = spread(partial(_match_to_others, group, freedom), range(len(members)))
         if all(match.is_as_stored for match in matches):
             break
         stances = stances @ [_stance(group.layout.basis, match) for match in matches]
@@ -68,9 +69,11 @@ def _match_to_seed(group: GroupwiseAligner, freedom: Freedom, spread: Spread) ->
     return basis, matches
 
 
-def _match_to_others(group: GroupwiseAligner, row: int, freedom: Freedom) -> Match:
+def _match_to_others(group: GroupwiseAligner, freedom: Freedom, row: int) -> Match:
     aligner = group.aligner_without(row)
-    return _match(replace(aligner, typical_similarity=max(aligner.typical_similarity, AGREEING)), group.members[row], freedom)
+    return _match(
+        replace(aligner, typical_similarity=max(aligner.typical_similarity, AGREEING)), group.members[row], freedom
+    )
 
 
 def _match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> Match:
@@ -85,7 +88,9 @@ def _stance(basis: Matrix, match: Match) -> Matrix:
     return centred_pose(match.magnification * rotation, match.pose[:-1, -1])
 
 
-def _aligned(members: list[Pyramid], stances: Matrix, are_cut: list[bool], align: str) -> tuple[Matrix, GroupwiseAligner]:
+def _aligned(
+    members: list[Pyramid], stances: Matrix, are_cut: list[bool], align: str
+) -> tuple[Matrix, GroupwiseAligner]:
     """Also the stances, now from the world of the largest group that lies one way."""
     turns = stances[:, :-1, :-1]
     are_alike = lie_alike(turns[:, None] @ np.linalg.inv(turns))
@@ -99,5 +104,5 @@ def _aligned(members: list[Pyramid], stances: Matrix, are_cut: list[bool], align
         grid = Grid(own.image.grid.shape, np.linalg.solve(stance, own.image.grid.grid_to_world))
         image, extent = replace(own.image, grid=grid), replace(own.extent, grid=grid)
         pyramid = Pyramid(image, own.grey_scale, extent, layout.resolutions, own.preparation)
-        pyramids.append(is_cut and pyramid.of_object or pyramid)
+        pyramids.append((is_cut and pyramid.of_object) or pyramid)
     return stances, GroupwiseAligner(layout, pyramids, is_centred=True)

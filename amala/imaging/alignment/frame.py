@@ -14,8 +14,9 @@ from amala.imaging.alignment.affine import Aligner, correlation
 from amala.imaging.alignment.extent import Matrix
 from amala.imaging.alignment.pyramid import Part, Pyramid, outside_of
 from amala.imaging.alignment.search import Freedom, Match, find_pose
+from amala.imaging.alignment.starts import angle_of
 from amala.imaging.artefacts import without_artefacts
-from amala.imaging.defaults import ALIASING, PREPARATION, STRAY_LEVELS, Preparation
+from amala.imaging.defaults import ALIASING, PREPARATION, SAME_ANGLE, STRAY_LEVELS, Preparation
 from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.intensity import GreyScale, match_grey_scale, match_moments, measure_grey_scale
 from amala.imaging.smoothing import resizing, shrunk
@@ -36,6 +37,19 @@ class Placement:
     magnification: float = 1.0  # of a picture, if it is not the population's; it is no part of the subject's shape
     wants_mirror: bool = False
 
+    def describe(self) -> str:
+        """What the search changed beyond the usual alignment, or ""."""
+        linear = self.subject_to_template[:-1, :-1]
+        angle, is_mirrored = float(angle_of(linear)), np.linalg.det(linear) < 0
+        changes = {
+            "mirrored": is_mirrored,
+            f"turned by {np.degrees(angle):.0f} degrees": angle > SAME_ANGLE and not is_mirrored,
+            f"magnified {self.magnification:.2g} times": self.magnification != 1,
+            "shows part of the template": self.part == Part.OWN_OBJECT,
+            "shows more than the template": self.part == Part.TEMPLATE_OBJECT,
+        }
+        return "; ".join(text for text, applies in changes.items() if applies)
+
 
 class Alignment(NamedTuple):
     """An image compared with the population's mean, before it is rounded to the frame's grid and scale."""
@@ -47,7 +61,7 @@ class Alignment(NamedTuple):
     @classmethod
     def by_search(cls, pyramid: Pyramid, aligner: Aligner, freedom: Freedom) -> "Alignment":
         match = find_pose(aligner, pyramid, freedom)
-        pyramid = match.part == Part.OWN_OBJECT and pyramid.of_object or pyramid
+        pyramid = (match.part == Part.OWN_OBJECT and pyramid.of_object) or pyramid
         aligned = pyramid.grey_on(aligner.levels[-1].grid, match.pose)
         if match.part == Part.OWN_OBJECT:
             return cls(np.linalg.inv(match.pose), match_moments(pyramid.grey_scale, aligned, aligner.grey), match)
@@ -108,7 +122,9 @@ class Frame:
         to_template = placement.subject_to_template @ image.grid.grid_to_world
         placed = _on_grid(data, to_template, self.grid, order=3, n_threads=n_threads)
         if placement.part == Part.TEMPLATE_OBJECT and self.aligner and self.aligner.inside is not None:
-            to_mean = np.linalg.solve(self.unit_to_template @ self.aligner.levels[-1].grid.grid_to_world, self.grid.grid_to_world)
+            to_mean = np.linalg.solve(
+                self.unit_to_template @ self.aligner.levels[-1].grid.grid_to_world, self.grid.grid_to_world
+            )
             placed[resample(self.aligner.inside.astype(np.float32), to_mean, self.grid.shape, fill=0) < 0.5] = np.nan
         return placed
 

@@ -166,7 +166,7 @@ class GroupwiseAligner:
         seen = np.isfinite(stack) & typical.reshape(-1, *[1] * weight.ndim)
         shares = np.where(seen, stack, np.float32(0))
         total, count = shares.sum(axis=0), seen.sum(axis=0, dtype=np.float32)
-        means = ((total - own) / np.where(count > sees, count - sees, np.nan) for own, sees in zip(shares, seen))
+        means = (total - shares) / np.where(count > seen, count - seen, np.nan)
         return np.array([correlation(own, mean, weight) for own, mean in zip(stack, means, strict=True)])
 
     def _aligner_of(self, chosen: NDArray[np.bool_]) -> Aligner:

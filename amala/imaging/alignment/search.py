@@ -23,7 +23,7 @@ from amala.imaging.defaults import DOUBTFUL, LOST, MAX_STEPS, TIE
 class Freedom(NamedTuple):
     """How far an image may be from the way that it is stored."""
 
-    rotate: bool = True  # by any angle; it includes the magnification of pictures
+    search: bool = True  # over rotations, the magnification of pictures, and cut-out parts
     mirror: bool = False
 
 
@@ -47,7 +47,9 @@ def find_pose(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> Match:
     """An image that matches nothing is only centred."""
     typical, (best, mirrored) = aligner.typical_similarity, best_match(aligner, pyramid, freedom)
     if mirrored is not None:
-        best = mirrored if freedom.mirror else best._replace(wants_mirror=not _is_doubtful(mirrored, typical))
+        best = (
+            mirrored if freedom.mirror else best._replace(wants_mirror=mirrored.similarity > typical - slack(typical))
+        )
     if best.similarity < LOST * typical:
         pose = centred_pose(aligner.basis, pyramid.anchors[0] + aligner.anchor_offsets[0])
         return Match(pose, best.similarity, best.overlap, wants_mirror=best.wants_mirror)
@@ -59,25 +61,28 @@ def best_match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> tuple[Ma
     """Also that of its mirror image, if that is clearly better."""
     typical, n_samples = aligner.typical_similarity, float(aligner.levels[-1].weight.sum())
 
-    def improved(first: Match, others: Iterator[Match]) -> Match:
+    def improved(first: Match, others: Iterator[Match], share_of_slack: float) -> Match:
         best = first
-        while _is_doubtful(best, typical) and (match := next(others, None)):
+        while best.similarity < typical - share_of_slack * slack(typical) and (match := next(others, None)):
             error = (1 - match.similarity**2) / math.sqrt(max(n_samples * match.overlap, 1))
             margin = max(defaults.CLEAR_GAIN * slack(min(match.similarity, typical)), defaults.CHANCE * error)
-            if match.gain_over(best) > (margin if best is first and (match.part == Part.WHOLE or best.part != Part.WHOLE) else TIE):
+            if match.gain_over(best) > (
+                margin if best is first and (match.part == Part.WHOLE or best.part != Part.WHOLE) else TIE
+            ):
                 best = match
         return best
 
-    best = improved(_as_stored(aligner, pyramid), _other_matches(aligner, pyramid, freedom.rotate, False))
-    if not aligner.plane:
+    best = _as_stored(aligner, pyramid)
+    if freedom.search:
+        best = improved(best, _other_matches(aligner, pyramid, True, False), 1)
+    if not (aligner.plane and any(freedom)):
         return best, None
-    mirrors = _other_matches(aligner, pyramid, freedom.rotate, True)
-    mirrored = improved(best, mirrors if freedom.mirror else islice(mirrors, 1))
+    # A mirror image of nearly symmetric anatomy matches almost as usual, so it is suspected sooner.
+    mirrors = _other_matches(aligner, pyramid, freedom.search, True)
+    mirrored = improved(best, islice(mirrors, 1), defaults.CLEAR_GAIN)
+    if all(freedom):
+        mirrored = improved(mirrored, mirrors, 1)
     return best, None if mirrored is best else mirrored
-
-
-def _is_doubtful(match: Match, typical: float) -> bool:
-    return match.similarity < typical - slack(typical)
 
 
 def slack(typical: float) -> float:
@@ -139,12 +144,17 @@ def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirror
     for part in (Part.OWN_OBJECT, Part.TEMPLATE_OBJECT):
         own, mean = (pyramid.of_object, aligner) if part == Part.OWN_OBJECT else (pyramid, aligner.of_object)
         if own is not None and mean is not None:
-            starts = _starts(mean, own, np.concatenate([size * aligner.basis @ upright for size in defaults.PART_SIZES]), shifts(steps / 2, reach=2))
+            starts = _starts(
+                mean,
+                own,
+                np.concatenate([size * aligner.basis @ upright for size in defaults.PART_SIZES]),
+                shifts(steps / 2, reach=2),
+            )
             yield _best_of(mean, own, starts, part)
-            if may_turn and plane:
+            if plane:
                 yield _best_of(mean, own, _starts(mean, own, turns, shifts(steps / 2)[::4]), part)
     yield _best_of(aligner, pyramid, _starts(aligner, pyramid, spins, in_plane))
-    if may_turn and aligner.has_strain and pyramid.image.kind != "scan":
+    if aligner.has_strain and pyramid.image.kind != "scan":
         guess = pyramid.radius / float(size_of(aligner.basis))
         tried = (pyramid.at(aligner.resolutions, guess * factor) for factor in defaults.MAGNIFICATIONS)
         found = [_best_of(aligner, own, _starts(aligner, own, spins * own.magnification, nearby[::2])) for own in tried]
@@ -154,7 +164,7 @@ def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirror
 
 
 def _own_axes(aligner: Aligner, pyramid: Pyramid) -> Matrix:
-    """The basis, turned the least that lays it along the image's voxels. They follow the anatomy when no header does."""
+    """The basis, turned the least that lays it along the image's voxels, which follow the anatomy if no header does."""
     grid = pyramid.image.grid
     cosines = nearest_rotation(np.linalg.solve(aligner.basis, grid.grid_to_world[:-1, :-1] / grid.spacing))
     turned = cosines @ nearest_permutation(cosines).T

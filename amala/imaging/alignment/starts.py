@@ -51,6 +51,12 @@ def nearest_rotation(linear: Matrix) -> Matrix:
     return np.asarray(left @ right)
 
 
+def angle_of(linear: Matrix) -> np.ndarray:
+    """By which each matrix turns, in radians, if it does not mirror."""
+    traces = np.trace(nearest_rotation(linear), axis1=-2, axis2=-1)
+    return np.asarray(np.arccos(np.clip((traces - linear.shape[-1] + 2) / 2, -1, 1)))
+
+
 def size_of(linear: Matrix) -> np.ndarray:
     """The factor by which each matrix scales lengths, on average."""
     return np.asarray(np.abs(np.linalg.det(linear)) ** (1 / linear.shape[-1]))
@@ -58,6 +64,5 @@ def size_of(linear: Matrix) -> np.ndarray:
 
 def lie_alike(turns: Matrix) -> NDArray[np.bool_]:
     """Whether each linear map is nearly the identity: not turned far, mirrored or magnified."""
-    cosines = (np.trace(nearest_rotation(turns), axis1=-2, axis2=-1) - turns.shape[-1] + 2) / 2
     is_same_size = np.abs(np.log(size_of(turns))) < np.log(SAME_SIZE)
-    return np.asarray((cosines > np.cos(SAME_ANGLE)) & (np.linalg.det(turns) > 0) & is_same_size)
+    return np.asarray((angle_of(turns) < SAME_ANGLE) & (np.linalg.det(turns) > 0) & is_same_size)

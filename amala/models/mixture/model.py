@@ -64,6 +64,7 @@ class MixtureModel:
     is_last: bool  # of the phases: only then are the assignments drawn
     seed: int
     n_threads: int
+    left_out: tuple[int, ...] | None = ()  # as in TemplateModel
 
     read_chains = staticmethod(MixtureState.from_arrays)
 
@@ -73,7 +74,9 @@ class MixtureModel:
     @property
     def _components(self) -> list[TemplateModel]:
         members = (ComponentPopulation(self.population, k) for k in range(len(self.groups.of_components)))
-        return [TemplateModel(population, self.phase, self.seed, self.n_threads) for population in members]
+        return [
+            TemplateModel(population, self.phase, self.seed, self.n_threads, self.left_out) for population in members
+        ]
 
     def enter(self, previous: Mixture | None) -> State[Mixture]:
         if previous is None:

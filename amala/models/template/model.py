@@ -15,10 +15,10 @@ from amala.models.template.appearance.shading import with_shading
 from amala.models.template.appearance.temperature import temperature_from
 from amala.models.template.collapsed import Collapsed, with_latest
 from amala.models.template.empirical_bayes import centred, no_evidence
+from amala.models.template.outliers import UsualMismatch
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.prior import Prior
-from amala.models.template.statistics import are_outliers
 from amala.models.template.tasks import BlockState
 from amala.saem.approximation import LATEST, State, Statistics
 from amala.saem.schedule import Schedule, Stage
@@ -30,6 +30,7 @@ class TemplateModel:
     phase: Phase
     seed: int
     n_threads: int
+    left_out: tuple[int, ...] | None = ()  # from the start; outliers join them, unless it is None
 
     read_chains = staticmethod(BlockState.from_arrays)
 
@@ -37,12 +38,12 @@ class TemplateModel:
         return self.phase.schedule_after(np.array(history))
 
     def enter(self, previous: Parameters | None) -> State[Parameters]:
-        resolution, left_out = self.phase.resolution, np.empty(0, dtype=int)
+        resolution, left_out = self.phase.resolution, np.array(self.left_out or (), dtype=int)
         if previous is None:
             parameters = Parameters(Likelihood.flat(resolution), Prior.initial(resolution))
         else:
-            found = self.population.reduce(partial(tasks.measure_misfit, parameters=previous), join_arrays)
-            left_out = found["index"][are_outliers(found["misfit"])]
+            if self.left_out is not None:
+                left_out = np.union1d(left_out, self._outliers(previous, left_out))
             likelihood = self._with_mean_shading(previous.likelihood, left_out).refined(resolution, self.n_threads)
             parameters = Parameters(likelihood, Prior.initial(resolution, previous.prior.mean_z))
         task = partial(tasks.enter_phase, seed=self.seed, left_out=left_out)
@@ -96,6 +97,11 @@ class TemplateModel:
 
     def read_parameters(self, arrays: Arrays) -> Parameters:
         return Parameters.from_arrays(arrays, self.phase.resolution)
+
+    def _outliers(self, parameters: Parameters, left_out: np.ndarray) -> np.ndarray:
+        found = self.population.reduce(partial(tasks.measure_mismatch, parameters=parameters), join_arrays)
+        usual = UsualMismatch.of(found["mismatch"][~np.isin(found["index"], left_out)])
+        return np.asarray(found["index"][usual.is_exceeded_by(found["mismatch"])])
 
     def _with_mean_shading(self, likelihood: Likelihood, left_out: np.ndarray) -> Likelihood:
         """Images are shaded to match the template, so nothing else would correct the template's own shading."""

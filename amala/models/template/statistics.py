@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala.models.defaults import FEWEST_FOR_OUTLIERS, OUTLIER_DEVIATIONS, OUTLIER_RATIO
 from amala.models.template.appearance.likelihood import Likelihood, image_sums
 from amala.models.template.appearance.shading import remove_shading
 from amala.models.template.appearance.temperature import residual_sums
@@ -42,13 +41,3 @@ def sufficient_statistics(
         sample = members[spread_sample(len(members), parameters.resolution)]
         statistics["residuals"] = residual_sums(likelihood, view.images[sample], z[sample], n_threads)
     return statistics | parameters.prior.statistics(z, weights)
-
-
-def are_outliers(misfit: np.ndarray) -> np.ndarray:
-    """Whether each mean squared residual is both well above the typical one and far outside their spread."""
-    if len(misfit) < FEWEST_FOR_OUTLIERS:
-        return np.zeros(len(misfit), dtype=bool)
-    excess = np.log(np.maximum(misfit, 1e-6))
-    excess -= np.median(excess)
-    spread = 1.4826 * np.median(np.abs(excess))
-    return np.asarray(excess > max(np.log(OUTLIER_RATIO), OUTLIER_DEVIATIONS * spread))

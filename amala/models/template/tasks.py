@@ -12,6 +12,7 @@ from amala.execution.population import Block
 from amala.models.defaults import FINAL_STEPS, METRIC_LIFETIME
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.empirical_bayes import evidence
+from amala.models.template.outliers import mismatches
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.posterior import information, metric_from, posterior, spread_sample
@@ -176,12 +177,12 @@ def move_to_modes(
     return replace(state, chains=replace(state.chains, position=z)), {}
 
 
-def measure_misfit(
+def measure_mismatch(
     block: Block, state: BlockState, n_threads: int, *, parameters: Parameters
 ) -> tuple[BlockState, Arrays]:
     view = state.viewing(block, parameters.resolution, n_threads)
-    misfit = view.misfit(parameters.likelihood, state.chains.position, n_threads)
-    return state, {"index": np.asarray(block.indices), "misfit": misfit}
+    found = mismatches(parameters.likelihood, view.images, state.chains.position, n_threads)
+    return state, {"index": np.asarray(block.indices), "mismatch": found}
 
 
 def sum_shading(

@@ -1,0 +1,60 @@
+"""Images that the deformed template explains far worse than the rest, by more than their noise."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from amala.models.defaults import FEWEST_FOR_OUTLIERS, NOISE_FLOOR, OUTLIER_DEVIATIONS, OUTLIER_RATIO
+from amala.models.template.appearance.likelihood import Likelihood
+
+LAG = 2  # voxels; interpolation makes the noise of nearer ones alike
+
+
+def mismatches(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+    """(n, 2): each residual's sum of squares, and of products between voxels `LAG` apart, to which noise adds nothing.
+
+    Both are over the template's squared differences where the image is observed, so plain background does not count.
+    """
+    found, axes = np.empty((len(z), 2)), tuple(range(1, images.ndim))
+
+    def measure(batch: slice) -> None:
+        warped = likelihood.warp(z[batch])
+        residuals = images[batch] - warped
+        observed = np.isfinite(residuals)
+        residuals[~observed] = 0
+        sums = np.zeros((3, len(warped)))
+        for axis in axes:
+            first, second = ((*[slice(None)] * axis, part) for part in (slice(-LAG), slice(LAG, None)))
+            steps = (warped[first] - warped[second]) * observed[first]
+            pairs = (residuals[first], residuals[first]), (residuals[first], residuals[second]), (steps, steps)
+            sums += [(a * b).sum(axis=axes, dtype=float) for a, b in pairs]
+        found[batch] = (sums[:2].clip(0) / np.maximum(sums[2], 1e-12)).T
+
+    likelihood.resolution.for_batches(measure, len(z), n_threads)
+    return found
+
+
+@dataclass(frozen=True)
+class UsualMismatch:
+    """Of a population. With too few images to have a usual one, nothing exceeds it."""
+
+    floor: float = np.inf  # a share of the usual noise, under which differences in structure are chance
+    median: float = np.inf
+    spread: float = 0.0  # the robust SD of the logarithms
+
+    @classmethod
+    def of(cls, found: np.ndarray) -> "UsualMismatch":
+        if len(found) < FEWEST_FOR_OUTLIERS:
+            return cls()
+        floor = NOISE_FLOOR * float(np.median(found[:, 0])) + 1e-4
+        logs = np.log(found[:, 1] + floor)
+        return cls(floor, float(np.exp(np.median(logs))), robust_sd(logs))
+
+    def is_exceeded_by(self, found: np.ndarray, allowance: float = 1.0) -> np.ndarray:
+        """Whether each is both well above the usual one and far outside the spread."""
+        ratio = allowance * max(OUTLIER_RATIO, np.exp(OUTLIER_DEVIATIONS * self.spread))
+        return np.asarray(found[:, 1] + self.floor > ratio * self.median)
+
+
+def robust_sd(values: np.ndarray) -> float:
+    return float(1.4826 * np.median(np.abs(values - np.median(values)))) if len(values) else 0.0
