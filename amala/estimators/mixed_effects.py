@@ -21,13 +21,15 @@ from amala.models.mixed_effects.noise import TERMS, variance_of
 from amala.models.mixed_effects.table import (
     Predictors,
     Table,
+    columns_in_use,
     count_rows,
     number_subjects,
     read_covariates,
+    read_ids,
     read_predictors,
     read_table,
-    read_vector,
     take,
+    tidy_id,
 )
 from amala.saem.schedule import make_schedule
 from amala.samplers.base import Sampler
@@ -129,7 +131,7 @@ class MixedEffects(BaseEstimator):
     progress: bool | None = None
 
     def fit(self, X: object, y: ArrayLike, groups: ArrayLike) -> Self:
-        """Fit to a long table, in any order. Rows that miss a value that the model needs are left out.
+        """Fit to a long table, in any order. Rows that miss a needed value are left out, with a warning.
 
         Parameters
         ----------
@@ -184,12 +186,13 @@ class MixedEffects(BaseEstimator):
         n_rows = count_rows(x)
         subject = np.full(n_rows, -1)
         if groups is not None:
-            known = {name: index for index, name in enumerate(self.subjects_.tolist())}
-            subject[:] = [known.get(name, -1) for name in read_vector("groups", groups, x).tolist()]
+            # As text, since the same IDs are numbers in one table and text in another that has a "." among them.
+            known = {str(tidy_id(name)): index for index, name in enumerate(self.subjects_.tolist())}
+            subject[:] = [known.get(str(tidy_id(name)), -1) for name in read_ids(groups, x).tolist()]
         values = np.column_stack(list(self.individual_parameters_.values()))[subject]
         if (subject < 0).any():
             values[subject < 0] = self._typical(x)[subject < 0]
-        return self._curve(take(x, np.arange(n_rows)), values.T)
+        return self._curve(self._for_function(x), values.T)
 
     def simulate(
         self, X: object, groups: ArrayLike, n_simulations: int = 1, *, random_state: RandomState = None
@@ -212,8 +215,8 @@ class MixedEffects(BaseEstimator):
         check_is_fitted(self)
         check_count("n_simulations", n_simulations)
         x, rng = read_predictors(X), np.random.default_rng(seed_from(random_state))
-        subject, typical = number_subjects(read_vector("groups", groups, x)), self._typical(x)
-        x, root = take(x, np.arange(len(subject))), np.linalg.cholesky(self.covariance_)
+        subject, typical = number_subjects(read_ids(groups, x)), self._typical(x)
+        x, root = self._for_function(x), np.linalg.cholesky(self.covariance_)
         studies, effects = np.empty((n_simulations, len(subject))), np.zeros((subject.max() + 1, typical.shape[1]))
         for study in studies:
             effects[:, self._curve.random] = rng.standard_normal((len(effects), len(root))) @ root.T
@@ -259,6 +262,10 @@ class MixedEffects(BaseEstimator):
             state |= {f"proportional_{name}": share * state[f"residual_{name}"] for name in ("sd_", "sd_error_")}
             state |= {"_error": state["error"], "_verdict": []}
         super().__setstate__(state)
+
+    def _for_function(self, x: Predictors) -> Predictors:
+        rows = np.arange(count_rows(x))
+        return take(columns_in_use(x, self._curve.at_start, rows), rows)
 
     def _typical(self, x: Predictors) -> np.ndarray:
         """The parameters of each row without random effects, (n_rows, n_parameters)."""

@@ -1,5 +1,6 @@
 """A long table, one row an observation, from arrays or a data frame."""
 
+import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,8 @@ import numpy as np
 from scipy.sparse import issparse
 
 from amala._errors import InputError
+from amala._feedback import warn
+from amala._gaps import PADDING, is_gap, says_gap
 
 
 class Columns:
@@ -28,6 +31,7 @@ class Columns:
 
 
 Predictors = np.ndarray | dict[Hashable, np.ndarray]
+Probe = Callable[[Any, int], object]  # calls the function on x, which has so many rows
 
 
 @dataclass(frozen=True)
@@ -49,25 +53,23 @@ class Table:
         return f"{self.name_subject(int(subject))} (row {self.rows[row]})"
 
 
-def read_table(
-    X: Any, y: object, groups: object, probe: Callable[[Any, int], object], covariates: Sequence[Hashable] = ()
-) -> Table:
-    """`probe(x, n_rows)` calls the function, to learn which columns matter: gaps in the others are harmless."""
+def read_table(X: Any, y: object, groups: object, probe: Probe, covariates: Sequence[Hashable] = ()) -> Table:
+    """The probe shows which columns matter: gaps in the others are harmless."""
     x = read_predictors(X)
-    ids = read_vector("groups", groups, x)
+    ids = read_ids(groups, x)
     response = _as_numbers("y", read_vector("y", y, x))
     traits = read_covariates(x, covariates)
-    complete = ~(is_missing(ids) | np.isnan(response) | np.isnan(traits).any(axis=1))
+    gaps = {"groups": is_missing(ids), "y": np.isnan(response)}
+    gaps |= {f"column {name!r}": np.isnan(trait) for name, trait in zip(covariates, traits.T, strict=True)}
+    complete = ~np.any(list(gaps.values()), axis=0)
     if (infinite := complete & np.isinf(response)).any():
         row = infinite.argmax()
         raise InputError(f"y is {response[row]} for subject {ids.tolist()[row]!r} (row {row})")
-    if isinstance(x, dict) and complete.any():
-        columns = Columns(take(x, np.flatnonzero(complete)))
-        probe(columns, int(complete.sum()))
-        x = {name: x[name] for name in columns._read}
+    x = columns_in_use(x, probe, np.flatnonzero(complete))
     keys = list(as_columns(x).values())
-    for key in keys:
-        complete &= ~is_missing(key)
+    gaps |= {f"column {name!r}": is_missing(column) for name, column in as_columns(x).items()}
+    complete = ~np.any(list(gaps.values()), axis=0)
+    _warn_of_gaps(gaps, ids, complete)
     rows = np.flatnonzero(complete)
     _, first, subject, counts = np.unique(
         _sortable(ids[rows]), return_index=True, return_inverse=True, return_counts=True
@@ -75,6 +77,7 @@ def read_table(
     if len(counts) < 2:
         raise InputError(f"groups must name at least two subjects with complete rows, got {len(counts)}")
     subjects = ids[rows[first]]
+    _warn_of_lookalikes(subjects)
     rows = rows[np.lexsort([response[rows], *(_sortable(key[rows]) for key in keys), subject])]
     table = Table(take(x, rows), response[rows], subjects, counts, rows, traits[rows[np.cumsum(counts) - counts]])
     for row, column in np.argwhere(traits[rows] != np.repeat(table.covariates, counts, axis=0))[:1]:
@@ -83,6 +86,48 @@ def read_table(
             "one that changes belongs in the function, with a parameter of its own"
         )
     return table
+
+
+def columns_in_use(x: Predictors, probe: Probe, rows: np.ndarray) -> Predictors:
+    """Those that the function reads. Text stays text, since it may be a category, unless the function fails on it."""
+    if not isinstance(x, dict) or not len(rows):
+        return x
+    x = dict(x)
+    while True:
+        columns = Columns(take(x, rows))
+        try:
+            probe(columns, len(rows))
+            return {name: x[name] for name in columns._read}
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            texts = [name for name in reversed(columns._read) if x[name].dtype.kind in "OUS"]
+            if not texts:
+                raise
+            # One "." makes text of a column of numbers, so such a column is the likeliest cause.
+            name = min(texts, key=lambda name: _strangeness(x[name]))
+            if _strangeness(x[name])[0] == 1:
+                raise InputError(
+                    f"the function fails ({error}), perhaps since the column {name!r} holds text, "
+                    f"such as {x[name].tolist()[rows[0]]!r}"
+                ) from error
+            x[name] = _as_numbers(f"the column {name!r}", x[name])
+
+
+def read_ids(groups: object, x: Predictors) -> np.ndarray:
+    """Without the spaces around them, and None where they are blank."""
+    ids = read_vector("groups", groups, x)
+    if ids.dtype.kind not in "OU":
+        return ids
+    given = ids.tolist()
+    tidy = [None if says_gap(name) else tidy_id(name) for name in given]
+    return ids if ids.dtype.kind == "U" and tidy == given else np.fromiter(tidy, dtype=object)
+
+
+def tidy_id(name: object) -> object:
+    if isinstance(name, float) and name.is_integer():  # among text, 3.0 is the subject 3
+        return int(name)
+    return name.strip(PADDING) if isinstance(name, str) else name
 
 
 def read_covariates(x: Predictors, columns: Sequence[Hashable]) -> np.ndarray:
@@ -157,24 +202,55 @@ def take(x: Any, rows: np.ndarray) -> Any:
 
 def is_missing(values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "O":
-        return np.array([_is_gap(value) for value in values], dtype=bool)
+        return np.array([is_gap(value) for value in values], dtype=bool)
     return values != values
 
 
-def _is_gap(value: object) -> bool:
+def _warn_of_gaps(gaps: Mapping[str, np.ndarray], ids: np.ndarray, complete: np.ndarray) -> None:
+    if complete.all():
+        return
+    causes = [f"{name} in {gap.sum()}, first in row {gap.argmax()}" for name, gap in gaps.items() if gap.any()]
+    message = f"{(~complete).sum()} of {len(ids)} rows are left out for a missing value ({'; '.join(causes)})"
+    if lost := sorted(set(map(str, ids[~gaps["groups"]])) - set(map(str, ids[complete]))):
+        message += f"; {len(lost)} of the subjects keep no row: {', '.join(lost[:5])}{', ...' * (len(lost) > 5)}"
+    if gaps["groups"].mean() >= 0.5:
+        message += "; if an ID stands only in its subject's first row, fill it down, as DataFrame.ffill does"
+    warn(message)
+
+
+def _warn_of_lookalikes(subjects: np.ndarray) -> None:
+    """IDs that differ only in case, spaces, dashes or leading zeros may be slips, or may be meant."""
+    seen: dict[tuple, object] = {}
+    for name in subjects.tolist() if subjects.dtype.kind in "OU" else ():
+        text = re.sub(r"\.0+$", "", str(name).casefold())
+        key = tuple(int(part) if part.isdecimal() else part for part in re.findall(r"\d+|[^\d\s_-]+|^-", text))
+        if seen.setdefault(key, name) is not name:
+            warn(f"groups has both {seen[key]!r} and {name!r}, which count as two subjects; spell them alike if not")
+            return
+
+
+def _strangeness(column: np.ndarray) -> tuple[float, bool]:
+    """The share of its values that are not numbers, and whether it is without gaps."""
+    values = [value for value in column.tolist() if not says_gap(value)]
+    return sum(_number(value) is None for value in values) / max(len(values), 1), len(values) == len(column)
+
+
+def _number(value: Any) -> float | None:
     try:
-        return value is None or bool(value != value)
-    except TypeError:  # pandas.NA has no truth value
-        return True
+        return np.nan if says_gap(value) else float(value)
+    except (TypeError, ValueError):
+        return None
 
 
 def _as_array(value: object) -> np.ndarray:
     """Gaps become NaN among numbers and None among anything else."""
     # Left to itself, NumPy would turn a NaN in a list of text into the text "nan".
     array = np.array(value, dtype=object) if isinstance(value, list | tuple) else np.asarray(value)
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        array = np.where(np.ma.getmaskarray(value), np.array(None), array.astype(object))
     if array.dtype.kind != "O":
         return array
-    items = [None if np.ndim(item) == 0 and _is_gap(item) else item for item in array.ravel()]
+    items = [None if is_gap(item) else item for item in array.ravel()]
     if all(item is None or isinstance(item, int | float | np.number) for item in items):
         return np.array([np.nan if item is None else item for item in items]).reshape(array.shape)
     return np.fromiter(items, dtype=object).reshape(array.shape)
@@ -185,8 +261,16 @@ def _as_numbers(argument: str, array: np.ndarray) -> np.ndarray:
         raise InputError(f"{argument} must hold real numbers. Complex data not supported")
     try:
         return array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{argument} must hold numbers, with NaN for a missing one: {error}") from None
+    except (TypeError, ValueError):
+        values = array.ravel().tolist()
+    numbers = [_number(value) for value in values]
+    if None in numbers:
+        index = numbers.index(None)
+        raise InputError(
+            f"{argument} must hold numbers, with NaN for a missing one, "
+            f"but has {values[index]!r} in row {index * len(array) // array.size}"
+        )
+    return np.array(numbers, np.float64).reshape(array.shape)
 
 
 def _sortable(values: np.ndarray) -> np.ndarray:
