@@ -20,6 +20,7 @@ from amala.io.readers.stored import Stored, scan_grid
 
 _SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER = "0020|000e", "0020|0011", "0020|0013"
 _POSITION, _IMAGE_TYPE, _INSTANCE_UID = "0020|0032", "0008|0008", "0008|0018"
+_CONTEXT = ("0008|0016", "0010|0020", "0020|000d", "0008|103e")  # class, patient, study, description
 # Storage classes without an image: directories, waveforms, presentation states, raw data, reports,
 # documents, radiotherapy structures and plans, and Siemens's private objects.
 _NO_IMAGE = re.compile(
@@ -96,7 +97,7 @@ def _read_header(path: Path, name: str) -> DicomFile:
     header = itk.read_header(path, "GDCMImageIO", name)
     tags = {
         tag: header.GetMetaData(tag).strip(" \0") if header.HasMetaDataKey(tag) else ""
-        for tag in (_SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER, _POSITION, _IMAGE_TYPE, _INSTANCE_UID)
+        for tag in (_SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER, _POSITION, _IMAGE_TYPE, _INSTANCE_UID, *_CONTEXT)
     }
     return DicomFile(
         path.absolute(),
