@@ -1,45 +1,57 @@
-"""The images in a folder: its own files, and the DICOM series in it or below it."""
+"""The images in a folder: its own files, and the DICOM files in it or below it."""
 
 import glob
 import os
 import re
-from collections import Counter, defaultdict
-from dataclasses import replace
+from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from amala.io.inputs.entries import Entry
 from amala.io.readers import formats
 
 _SYSTEM_NAMES = ("__MACOSX", "@EADIR", "$RECYCLE.BIN", "DICOMDIR")
+# Images that no reader opens: other formats, archives, and known ones under a further extension.
+_UNREAD = re.compile(
+    r".*\.(gif|webp|heic|jp2|p[bgp]m|mnc|vtk|gipl|par|czi|lif|nd2|lsm|mrc|zip|gz|ni)|.*\.(nii|mha|dcm|png|tif)\.\w+",
+    re.IGNORECASE,
+)
 
 
 class Contents(NamedTuple):
     files: list[Path]  # in the folder itself
     files_below: list[Path]
-    series: list[Entry]
+    slices: list[Path]  # DICOM files, at any depth
+    unread: list[Path]  # in the folder itself
 
 
 def contents(folder: Path) -> Contents:
     """Whatever is not an image (sidecars, hidden files, the data of a detached header) is passed over."""
-    files, slices = [], []
+    files, slices, unread = [], [], []
     for path in _visible_files(folder):
         if formats.is_dicom(path):
             slices.append(path)
         elif formats.reader_of(path):
             files.append(path)
+        elif path.parent == folder and is_unread(path):
+            unread.append(path)
     halves = second_halves(files)
     files = [path for path in files if path not in halves]
     return Contents(
         [path for path in files if path.parent == folder],
         [path for path in files if path.parent != folder],
-        _series(slices, folder) if slices else [],
+        slices,
+        unread,
     )
 
 
 def matching(pattern: Path) -> list[Path]:
     """Expand wildcards, which the shells of Windows and a Python string leave as they are."""
-    return sorted(map(Path, glob.glob(str(pattern))), key=_natural) if re.search("[*?]", str(pattern)) else []
+    found = glob.glob(str(pattern), recursive=True) if re.search("[*?]", str(pattern)) else []
+    return in_order(map(Path, found))
+
+
+def in_order(paths: Iterable[Path]) -> list[Path]:
+    return sorted(paths, key=_natural)
 
 
 def second_halves(files: list[Path]) -> set[Path]:
@@ -53,26 +65,10 @@ def second_halves(files: list[Path]) -> set[Path]:
     }
 
 
-def with_slices_joined(entries: list[Entry]) -> list[Entry]:
-    """DICOM files that were named one by one, as a shell's *.dcm does, make up their series."""
-
-    def is_loose(entry: Entry) -> bool:
-        is_file = entry.content is None and not entry.slices
-        return is_file and entry.path is not None and formats.reader_of(entry.path) in (None, "dicom")
-
-    paths = list(dict.fromkeys(entry.path for entry in entries if entry.path and is_loose(entry)))
-    if len(paths) < 2:
-        return entries
-    root = Path(os.path.commonpath(paths)) if len({path.anchor for path in paths}) == 1 else None
-    series_of = {file.path: series for series in _series(paths, root) for file in series.slices}
-    joined: dict[Entry, None] = {}
-    for entry in entries:
-        if not is_loose(entry):
-            joined[entry] = None
-        elif entry.path in series_of:  # else it is a report or the like
-            series = series_of[entry.path]
-            joined[series if len(series.slices) > 1 else replace(entry, slices=series.slices)] = None
-    return list(joined)
+def is_unread(path: Path) -> bool:
+    """Whether a file of no known format seems to be an image all the same."""
+    is_sidecar = path.name.lower().endswith((".json", ".txt", ".xml", ".md5", ".raw.gz", ".tsv.gz", ".csv.gz"))
+    return _UNREAD.fullmatch(path.name) is not None and not is_sidecar
 
 
 def _natural(path: Path) -> tuple[list[int | str], str]:
@@ -100,26 +96,4 @@ def _visible_files(folder: Path) -> list[Path]:
             elif child.is_dir() and child.resolve() not in seen:
                 seen.add(child.resolve())
                 waiting.append(child)
-    return sorted(files, key=_natural)
-
-
-def _series(slices: list[Path], root: Path | None) -> list[Entry]:
-    """A series is named after the subfolder of `root` that it has to itself, or else after its own folder."""
-    from amala.io.readers import dicom
-
-    by_folder = defaultdict(list)
-    for path in slices:
-        by_folder[path.parent].append(path)
-    found = []
-    for folder, paths in by_folder.items():
-        groups = dicom.group_series(paths)
-        for number, members in groups:
-            entry = replace(Entry.of_file(folder / members[0].path.name), slices=tuple(members))
-            if len(members) > 1:
-                place = Path(os.path.abspath(folder))
-                entry = Entry(str(folder), place.name, place, slices=tuple(members))
-                if len(groups) > 1:
-                    entry = replace(entry, origin=f"{folder} (series {number})", stem=f"{place.name}_{number}")
-            found.append((folder.relative_to(root).parts[:1] if root else (), entry))
-    counts = Counter(top for top, _ in found)
-    return [replace(entry, stem=top[0]) if top and counts[top] == 1 else entry for top, entry in found]
+    return in_order(files)

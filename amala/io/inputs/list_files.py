@@ -1,137 +1,226 @@
-"""Text files that list images: one path a line, or a table from a spreadsheet."""
+"""Lists and tables of paths: which column holds the images, which the labels, and which rows count."""
 
-import codecs
-import csv
 import itertools
 import os
 import re
 import unicodedata
-from contextlib import suppress
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
+from typing import NamedTuple
 
 from amala._errors import InputError
 from amala._feedback import warn
-from amala.io.readers.formats import reader_of
+from amala._gaps import PADDING, says_gap
+from amala.io.inputs.conventions import IMAGE, LABELS, MASK, role_in
+from amala.io.inputs.findings import some_of
+from amala.io.inputs.tables import Row, readings
+from amala.io.readers.formats import reader_of, split_name
 
-Row = tuple[int, list[str]]  # the line's number, and its cells
-
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ("cp1252", "mac_roman", "cp850", "cp1250", "cp1251", "cp932", "gbk", "cp949")
-_PADDING = " \t\u00a0\u200b\ufeff\x1a"
 _QUOTES = "\"'\u201c\u201d\u2018\u2019"
-_HEADINGS = {"image": "image|scan", "label map": "label|seg", "mask": "mask"}
+_HEADINGS = {IMAGE: "image|scan", LABELS: "label|seg", MASK: "mask"}
 _PLAIN_HEADING = re.compile(r"((image|scan|label|mask|file|path|name|folder|subject)s?[ _]?)+", re.IGNORECASE)
-_LARGEST = 2**26  # bytes: a million paths
+
+Finder = Callable[[str], Path | None]
 
 
-def listed_paths(file: Path, noun: str) -> list[Path]:
-    """The paths in a list file; relative ones all start from its folder, or else from the working folder.
+class Listed(NamedTuple):
+    """One column of paths."""
 
-    A file does not say what its code page and separator are. The reading under which the listed files
-    exist is the right one, so nothing is guessed.
-    """
-    if file.stat().st_size > _LARGEST:
-        raise InputError(f"{file}: is neither an image in a known format nor a list of images")
-    failures = []
-    tables = [rows for text in _decodings(file.read_bytes()) for rows in _tables(text)]
-    for folder, rows in itertools.product((file.parent, Path()), tables):
-        cells = _column(rows, file, folder, noun)
-        paths = [_find(cell, folder) for _, cell in cells]
-        if paths and all(paths):
-            return list(filter(None, paths))
-        missing = [(number, cell) for (number, cell), path in zip(cells, paths, strict=True) if not path]
-        if missing:
-            failures.append((len(missing) - len(paths), len(missing[0][1]), *missing[0]))
-    if not failures:
-        raise InputError(f"{file}: is neither an image in a known format nor a list of {noun}s")
-    *_, number, cell = min(failures, key=lambda failure: failure[:2])
-    cause = f"no such file or folder: {cell[:200]}"
-    raise InputError(f"{file}, line {number}: {cause if cell else f'names no {noun}'}")
+    paths: list[Path | None]  # None for a blank cell
+    images: list[Path | None]  # in the same rows, if another column holds them
+    other_roles: list[str]  # for which the table has columns of files
+    is_headed: bool
 
 
-def _decodings(content: bytes) -> list[str]:
-    encodings = [encoding for mark, encoding in _MARKS.items() if content.startswith(mark)][:1]
-    if not encodings and b"\0" in content:
-        encodings = ["utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"]
-    texts = []
-    for encoding in encodings or ["utf-8", *_CODE_PAGES]:
-        with suppress(UnicodeDecodeError):
-            texts.append(content.decode(encoding))
-    return [text for text in dict.fromkeys(texts) if not re.search(r"[\x00-\x08]", text)]
+class _Reading(NamedTuple):
+    listed: Listed
+    n_found: int
+    fault: str  # follows the table's name
+    notes: list[str]
 
 
-def _tables(text: str) -> list[list[Row]]:
-    """The lines taken whole, then cut at each separator that occurs."""
-    lines = [
-        (number, line.lstrip("\ufeff"))
-        for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1)
-        if line.strip(_PADDING + ',;"') and not line.lstrip(_PADDING).startswith("#")
+def listed_in_file(file: Path, noun: str) -> Listed:
+    """Relative paths all start from the file's folder, or else from the working folder."""
+    return listed_in_rows(readings(file), str(file), [file.parent, Path()], noun)
+
+
+def listed_in_rows(tables: list[list[Row]], name: str, folders: list[Path], noun: str) -> Listed:
+    """Of several readings of one table, that under which most of its files exist is the right one."""
+    tried = []
+    for find, rows in itertools.product([cache(partial(_find, folder=folder)) for folder in folders], tables):
+        if reading := _read(rows, find, noun):
+            tried.append(reading)
+            if not reading.fault and not reading.notes and len(reading.listed.paths) >= max(map(len, tables)) - 1:
+                break  # every row but the headings is accounted for
+    if not tried:
+        raise InputError(f"{name}: is neither an image in a known format nor a list of {noun}s")
+    best = max(tried, key=lambda each: (each.n_found, not each.fault, -len(each.fault), -len(each.notes)))
+    if best.fault:
+        raise InputError(name + best.fault)
+    for note in best.notes:
+        warn(name + note)
+    return best.listed
+
+
+class _Table(NamedTuple):
+    headings: Row
+    above: list[Row]  # titles that might be mistyped rows
+    body: list[Row]
+    comments: list[Row]
+    columns: dict[int, list[str]]  # the cells of each column that has a path
+
+
+def _read(rows: list[Row], find: Finder, noun: str) -> _Reading | None:
+    if (table := _parts(rows, find)) is None:
+        return None
+    images, chosen = (_columns_for(role, table.columns, table.headings, find) for role in (IMAGE, noun))
+    column = chosen[0]
+    image_column = images[0] if len(images) == 1 and images != chosen else None
+    needed = column if noun == IMAGE else image_column  # a row without its image is no row
+    body = [row for row in table.body if needed is None or not says_gap(row.cell(needed))]
+    roles = {each: _role(table.headings.cell(each)) for each in [column, *table.columns]}
+    others = {roles[each] for each, cells in table.columns.items() if each != column and any(map(_is_file_name, cells))}
+    listed = Listed(
+        [find(row.cell(column)) for row in body],
+        [] if image_column is None else [find(row.cell(image_column)) for row in body],
+        [role for role in (LABELS, MASK) if role in others],
+        roles[column] == noun,
+    )
+    faults = [
+        f", {row.place}: no such file or folder: {' '.join(row.cell(column)[:200].split())}"
+        for row, path in zip(body, listed.paths, strict=True)
+        if path is None and not says_gap(row.cell(column))
     ]
-    tables = [[(number, [line.strip(_PADDING)]) for number, line in lines]]
-    for separator in filter(text.__contains__, ",;\t|"):
-        split = [
-            (number, next(csv.reader([line], delimiter=separator, skipinitialspace=True))) for number, line in lines
-        ]
-        tables.append([(number, [cell.strip(_PADDING) for cell in cells]) for number, cells in split])
-    return tables
+    if len(chosen) > 1 and all(any(map(find, table.columns.get(each, []))) for each in chosen):
+        faults.insert(0, f": has several columns of paths; head one of them '{noun.split()[0]}'")
+    n_found = sum(find(cell) is not None for each in {*chosen, *images} for cell in table.columns.get(each, []))
+    # With a column of images, the notes were given when those were listed.
+    notes = _notes(table, column, noun, find) if image_column is None else []
+    return _Reading(listed, n_found, faults[0] if faults else "", notes)
 
 
-def _column(rows: list[Row], file: Path, folder: Path, noun: str) -> list[tuple[int, str]]:
-    """The cells of the column of paths, with their line numbers, less the titles and headings above them."""
+def _parts(rows: list[Row], find: Finder) -> _Table | None:
+    def is_path(cell: str) -> bool:
+        return _is_file_name(cell) or (not _PLAIN_HEADING.fullmatch(cell) and find(cell) is not None)
 
-    def is_file_name(cell: str) -> bool:
-        return reader_of(Path(cell.strip(_QUOTES))) is not None
-
-    def is_folder(cell: str) -> bool:
-        return not _PLAIN_HEADING.fullmatch(cell) and _find(cell, folder) is not None
-
-    def is_any_path(cell: str) -> bool:
-        return is_file_name(cell) or is_folder(cell)
-
-    start = next((index for index, (_, cells) in enumerate(rows) if any(map(is_any_path, cells))), None)
+    # A "#" begins an ID, and no comment, if every row has one or if the cell is a file's name.
+    has_hashes = not any(any(map(is_path, row.cells)) for row in rows if not row.is_comment)
+    is_live = [not row.is_comment or bool(find(row.cells[0])) or (has_hashes and len(row.cells) > 1) for row in rows]
+    start = next((at for at, row in enumerate(rows) if is_live[at] and any(map(is_path, row.cells))), None)
     if start is None:
-        return []
-    first = rows[start][1]
-    columns = [index for index, cell in enumerate(first) if is_file_name(cell)]
-    are_folders = not columns
-    columns = columns or [index for index, cell in enumerate(first) if is_folder(cell)]
-    headings = rows[start - 1][1] if start else []
-    named = [index for index in _headed(headings, noun) if index in columns]
-    if len(columns) > 1 and len(named) != 1:
-        if not all(_find(first[index], folder) for index in columns):
-            return []  # cut at the wrong separator
-        raise InputError(f"{file}: has several columns of paths; head one of them '{noun.split()[0]}'")
-    column = (named or columns)[0]
-    if are_folders and len(headings) == 1 and not _PLAIN_HEADING.fullmatch(headings[0]):
-        warn(f"{file}: '{headings[0]}' names no file or folder, and is taken for a title")
-    return [(number, cells[column] if column < len(cells) else "") for number, cells in rows[start:]]
+        return None
+    body = list(itertools.compress(rows[start:], is_live[start:]))
+    columns = {at: [row.cell(at) for row in body] for at in range(max(len(row.cells) for row in body))}
+    examples = {at: example for at, cells in columns.items() if (example := next(filter(is_path, cells), ""))}
+    top = _heading_row(rows[:start], examples)
+    headings = rows[top] if top >= 0 else Row("", [])
+    early, above = [], []
+    for at, row in enumerate(rows[:start]):
+        is_blank = all(says_gap(row.cell(column)) for column in examples)
+        is_mistyped = any(_resembles(row.cell(column), example) for column, example in examples.items())
+        if row.is_comment or at == top:
+            continue
+        if (is_blank or is_mistyped) if 0 <= top < at else (top < 0 and is_blank and len(row.cells) == len(columns)):
+            early.append(row)
+        elif is_mistyped or 0 <= top < at or (top < 0 and not any(map(_is_file_name, examples.values()))):
+            above.append(row)
+    body = [row for row in early + body if row.cells != headings.cells]
+    comments = [row for row, live in zip(rows, is_live, strict=True) if not live]
+    return _Table(headings, above, body, comments, {at: columns[at] for at in examples})
 
 
-def _headed(headings: list[str], noun: str) -> list[int]:
-    """The columns whose heading speaks of the noun. "label_image" heads labels, not images."""
+def _notes(table: _Table, column: int, noun: str, find: Finder) -> list[str]:
+    """All that was passed over and may have been meant."""
+    idle = [
+        f"column {table.headings.cell(each) or each + 1!r}"
+        for each, cells in table.columns.items()
+        if _role(table.headings.cell(each)) not in (LABELS, MASK)
+        if any(_is_file_name(cell) and find(cell) for cell in cells)
+        if not _are_same(cells, table.columns.get(column), find)
+    ]
+    passed_over = {
+        "no image is named there": [row.place for row in table.body if noun == IMAGE and says_gap(row.cell(column))],
+        "that names no file or folder, and is taken for a title": [
+            f"{row.place} ('{row.cell(column)[:80]}')" for row in table.above
+        ],
+        "a # begins a comment; put the cell in quotes to keep its row": [
+            row.place for row in table.comments if find(row.cell(column))
+        ],
+        "one column of images is read; head the others 'label' or 'mask' to use them so": idle,
+    }
+    return [f": passed over {some_of(places)}: {why}" for why, places in passed_over.items() if places]
 
-    def subject(heading: str) -> str | None:
-        found = [each for each, words in _HEADINGS.items() if re.search(words, heading, re.IGNORECASE)]
-        return found[-1] if found else None
 
-    return [index for index, heading in enumerate(headings) if subject(heading) == noun]
+def _heading_row(above: list[Row], examples: dict[int, str]) -> int:
+    """Titles may stand above it and units below. It is -1 if there is none."""
+
+    def merit(at: int) -> tuple[int, int, int]:
+        row = above[at]
+        n_known = sum(bool(_role(row.cell(each)) or _PLAIN_HEADING.fullmatch(row.cell(each))) for each in examples)
+        return sum(not says_gap(row.cell(each)) for each in examples), n_known, at
+
+    def could_head(at: int) -> bool:
+        row, (n_filled, n_known, _) = above[at], merit(at)
+        if any(_resembles(row.cell(column), example) for column, example in examples.items()):
+            return False
+        if len(row.cells) == 1 and not _is_file_name(examples.get(0, "")):  # it may be a mistyped folder
+            return bool(_PLAIN_HEADING.fullmatch(row.cells[0]))
+        return n_filled > 0 and (n_known > 0 or not row.is_comment)
+
+    return max(filter(could_head, range(len(above))), key=merit, default=-1)
+
+
+def _columns_for(noun: str, columns: dict[int, list[str]], headings: Row, find: Finder) -> list[int]:
+    """The best, and its equals. One that is plainly headed counts even if all of its cells are blank or wrong."""
+
+    def merit(column: int) -> tuple[bool, ...]:
+        cells, heading = columns.get(column, []), headings.cell(column)
+        role, exists = _role(heading), any(map(find, cells))
+        is_plain = role == noun and _PLAIN_HEADING.fullmatch(heading) is not None
+        if noun in (LABELS, MASK):
+            return role == noun, exists
+        return role not in (LABELS, MASK), exists, is_plain or any(map(_is_file_name, cells)), role == IMAGE
+
+    plain = [at for at, cell in enumerate(headings.cells) if _role(cell) == noun and _PLAIN_HEADING.fullmatch(cell)]
+    merits = {column: merit(column) for column in dict.fromkeys([*columns, *plain])}
+    first, *equals = (column for column in merits if merits[column] == max(merits.values()))
+    if headings.cells:  # a file's name may stand beside its path
+        equals = [column for column in equals if not _are_same(columns.get(column), columns.get(first), find)]
+    return [first, *equals]
+
+
+def _are_same(cells: list[str] | None, others: list[str] | None, find: Finder) -> bool:
+    first, second = ([path and path.resolve() for path in map(find, each or [])] for each in (cells, others))
+    return cells is others or first == second
+
+
+def _role(heading: str) -> str | None:
+    """Labels and masks outrank images, so label_image heads labels."""
+    found = [role for role, words in _HEADINGS.items() if re.search(words, heading, re.IGNORECASE)]
+    return found[-1] if found else role_in(heading)
+
+
+def _is_file_name(cell: str) -> bool:
+    return reader_of(Path(cell.strip(_QUOTES))) is not None
+
+
+def _resembles(cell: str, path: str) -> bool:
+    """Whether it is more likely a mistyped path than a title."""
+
+    def pattern(text: str) -> str:
+        return re.sub(r"\d+", "0", split_name(Path(text))[0].split(".")[0])
+
+    if says_gap(cell) or _PLAIN_HEADING.fullmatch(cell):
+        return False
+    has_form = re.fullmatch(r"\S*\w[/\\]\S*|\S+\.\w{1,4}", cell) is not None
+    return has_form or (bool(path) and pattern(cell.replace("\\", "/")) == pattern(path.replace("\\", "/")))
 
 
 def _find(cell: str, folder: Path) -> Path | None:
     """The file that a cell names, allowing for quotes, backslashes and either way of composing accents."""
-    bare = cell.strip(_QUOTES).strip(_PADDING)
-    for spelling in filter(None, (cell, bare, bare.replace("\\", "/"))):
-        for name in (
-            spelling,
-            unicodedata.normalize("NFC", spelling),
-            unicodedata.normalize("NFD", spelling),
-        ):
-            path = folder / os.path.expanduser(name)
-            if os.path.exists(path):
-                return path
-    return None
+    bare = cell.strip(_QUOTES).strip(PADDING)
+    spellings = [] if says_gap(bare) else [cell, bare, bare.replace("\\", "/")]
+    names = [(text, unicodedata.normalize("NFC", text), unicodedata.normalize("NFD", text)) for text in spellings]
+    paths = (folder / os.path.expanduser(name) for name in dict.fromkeys(itertools.chain(*names)))
+    return next(filter(os.path.exists, paths), None)

@@ -1,8 +1,8 @@
 """From what a user names (arrays, files, folders, list files, stacks) to one entry an image."""
 
 import os
-import re
-from collections.abc import Iterable
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
@@ -10,59 +10,80 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 import numpy as np
 
 from amala._errors import InputError, reading
-from amala.io.inputs import folders
+from amala._gaps import is_gap, says_gap
+from amala.io.inputs import bids, decathlon, folders
+from amala.io.inputs.array_files import ARRAY_PART, in_array_file
+from amala.io.inputs.conventions import IMAGE, LABELS, MASK, role_in, role_of_folder
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.list_files import listed_paths
-from amala.io.readers import arrays, formats
+from amala.io.inputs.findings import Listing
+from amala.io.inputs.list_files import Listed, listed_in_file, listed_in_rows
+from amala.io.inputs.selection import is_one_subject
+from amala.io.inputs.series import find_series, with_slices_joined
+from amala.io.inputs.tables import rows_in_memory
+from amala.io.readers import formats
 
 if TYPE_CHECKING:
     from nibabel.spatialimages import SpatialImage
     from numpy.typing import ArrayLike
 
-ImageLike: TypeAlias = "str | os.PathLike[str] | ArrayLike | SpatialImage | Entry"
+    from amala.io.inputs.sources import Source
+
+ImageLike: TypeAlias = "str | os.PathLike[str] | ArrayLike | SpatialImage | Entry | Source"
 # One of those, which may stand for many images, or several. Among label maps and masks, None is a missing one.
 Images: TypeAlias = "ImageLike | Iterable[ImageLike | None]"
 
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv", ".lst", ".list", "")
-_USUAL_MEMBERS = {"image": "images", "label map": "labels", "mask": "masks"}
-_ARRAY_PART = re.compile(  # stack.npy[3], sets.npz:train, sets.npz:train[:20]
-    r"(?P<file>.+\.npy|.+\.npz(?=:|\[))(?:(?<=z):(?P<member>.+?))?(?:\[(?P<rows>-?\d+|(-?\d+)?:(-?\d+)?)\])?",
-    re.IGNORECASE,
-)
+_BELOW = "a subfolder's files are read only if it is named"
+_UNREAD = f"the formats that are read are {formats.KNOWN_FORMATS}"
 
 
 @dataclass(frozen=True)
 class Lister:
-    noun: str = "image"  # what messages call the things listed
+    noun: str = IMAGE  # what messages call the things listed
     ndim: int | None = None  # the axes of one image, where the caller knows them
     has_channels: bool = False  # arrays have one more axis, at the end
     descend: bool = False  # take image files from subfolders too
 
-    def entries(self, inputs: Any) -> list[Entry]:
+    def listing(self, inputs: Any) -> Listing:
+        found = Listing()
         if is_path(inputs) or _is_nibabel(inputs):
             inputs = [inputs]
-        if hasattr(inputs, "__array__") and np.asarray(inputs).dtype.kind not in "OUS":
-            return self._in_stack(np.asanyarray(inputs))
-        if not isinstance(inputs, Iterable) or isinstance(inputs, bytes | dict) or hasattr(inputs, "tocsr"):
+        if _is_stack(inputs):
+            found.places += self._in_stack(np.asanyarray(inputs))
+        elif rows := rows_in_memory(inputs):
+            found.places += self._in_table(listed_in_rows([rows], "the table", [Path()], self.noun), inputs, found)
+        elif not isinstance(inputs, Iterable) or isinstance(inputs, bytes) or hasattr(inputs, "tocsr"):
             raise InputError(f"{self.noun}s must be an array, a path or a list, not a {type(inputs).__name__}")
-        items = list(inputs)
-        found: list[Entry] = []
-        for item in items:
-            if isinstance(item, str) and not item:
-                raise InputError(f"the path of the {self.noun}s is empty")
-            if is_path(item):
-                found += self._at(Path(os.path.expanduser(item)), is_alone=len(items) == 1)
-            else:
-                found.append(self._in_memory(item, len(found)))
-        halves = folders.second_halves(list({entry.path for entry in found if entry.path}))
-        return folders.with_slices_joined([entry for entry in found if entry.path not in halves])
+        else:
+            found.index = getattr(inputs, "index", None) if hasattr(inputs, "iloc") else None
+            self._add_items(list(inputs), found)
+        halves = folders.second_halves(list({entry.path for entry in found.entries if entry.path}))
+        found.places = with_slices_joined([entry for entry in found.places if not (entry and entry.path in halves)])
+        return found
 
     def single(self, item: ImageLike, index: int = 0) -> Entry:
         """The one image that a path, an array or a nibabel image stands for."""
-        found = self.entries(item) if is_path(item) else [self._in_memory(item, index)]
+        found = self.listing(item).entries if is_path(item) else [self._in_memory(item, index)]
         if len(found) != 1:
             raise InputError(f"{item!s}: holds {len(found)} {self.noun}s, where one is needed")
         return found[0]
+
+    def _add_items(self, items: list[Any], found: Listing) -> None:
+        for item in items:
+            if is_gap(item) or (len(items) > 1 and says_gap(item) and not os.path.exists(item)):
+                if self.noun == IMAGE:
+                    raise InputError(f"image {len(found.places)}: is missing ({item!r}); leave out its row")
+                found.places.append(None)
+            elif isinstance(item, str) and not item:
+                raise InputError(f"the path of the {self.noun}s is empty")
+            elif is_path(item):
+                path = Path(os.path.expanduser(item))
+                found.places += self._at(path, found, is_alone=len(items) == 1)
+                if len(items) == 1:
+                    found.has_order = not path.is_dir() and path.name != decathlon.DESCRIPTION
+                    found.is_one_file = path.is_file()
+            else:
+                found.places.append(self._in_memory(item, len(found.places)))
 
     def _in_memory(self, item: Any, index: int) -> Entry:
         if isinstance(item, Entry):
@@ -90,82 +111,137 @@ class Lister:
             )
         return [self._in_memory(image, index) for index, image in enumerate(stack)]
 
-    def _at(self, path: Path, is_alone: bool, lists_allowed: bool = True) -> list[Entry]:
+    def _at(self, path: Path, found: Listing, is_alone: bool, lists_allowed: bool = True) -> Sequence[Entry | None]:
         with reading(path):
             if path.is_dir():
-                return self._in_folder(path)
+                return self._in_folder(path, found)
             if not os.path.exists(path):
-                part = _ARRAY_PART.fullmatch(str(path))
+                part = ARRAY_PART.fullmatch(str(path))
                 if part and os.path.isfile(part["file"]):
-                    return self._in_array_file(Path(part["file"]), is_alone, part["member"], part["rows"])
+                    return in_array_file(
+                        Path(part["file"]), self.noun, self._most_axes(is_alone), *part.group("member", "rows")
+                    )
                 if matches := folders.matching(path):
-                    return [entry for match in matches for entry in self._at(match, False, False)]
+                    return self._among_matches(matches, path, found)
                 raise InputError(f"{path}: no such file or folder")
             if not path.is_file():
                 raise InputError(f"{path}: is a pipe or device, not a file")
             if formats.reader_of(path) or formats.is_dicom(path):
                 return self._in_image_file(path, is_alone)
+            if path.name == decathlon.DESCRIPTION and decathlon.is_root(path.parent):
+                return self._in_folder(path.parent, found)
             if lists_allowed and path.suffix.lower() in _LIST_SUFFIXES:
-                listed = listed_paths(path, self.noun)
-                return [entry for each in listed for entry in self._at(each, len(listed) == 1, False)]
+                if self.noun == IMAGE and (files := bids.files_of_table(path)):
+                    bids.offer_derivatives(path.parent, found)
+                    return self._found_in_folder(files, found)
+                return self._in_table(listed_in_file(path, self.noun), path, found)
         raise InputError(f"{path}: is not a list file (.txt, .csv) or a known format: {formats.KNOWN_FORMATS}")
 
-    def _in_array_file(
-        self, path: Path, is_alone: bool, asked: str | None = None, rows: str | None = None
-    ) -> list[Entry]:
-        """Unless `rows` says, three axes are a stack in a file given alone, and else one volume."""
-        with reading(path):
-            member = None
-            if path.suffix.lower() == ".npz":
-                member = arrays.choose_member(path, asked, _USUAL_MEMBERS.get(self.noun, "images"))
-            shape = arrays.file_header(path.absolute(), member).shape
-        origin, stem = (f"{path}:{asked}", f"{path.stem}_{asked}") if asked else (str(path), path.stem)
-        place = Path(os.path.abspath(path))
-        if rows is None and len(shape) - self.has_channels <= (self.ndim or (2 if is_alone else 3)):
-            return [Entry(origin, stem, place, member=member)]
-        return [
-            Entry(f"{origin}[{row}]", f"{stem}_{row:04d}", place, member=member, row=row)
-            for row in _chosen_rows(rows or ":", shape, origin)
+    def _among_matches(self, matches: list[Path], pattern: Path, found: Listing) -> list[Entry | None]:
+        """As in a folder, sidecars are no fault. ** matches the folders too, whose files it has matched already."""
+        images = [path for path in matches if path.is_file() and (formats.reader_of(path) or formats.is_dicom(path))]
+        kept = set(images) | {path for path in matches if not path.is_file() and not (images and "**" in str(pattern))}
+        found.unused[_UNREAD] += [
+            Entry.of_file(path) for path in matches if path not in kept and folders.is_unread(path)
         ]
+        return [entry for path in matches if path in kept or not kept for entry in self._at(path, found, False, False)]
 
-    def _in_folder(self, folder: Path) -> list[Entry]:
-        """Image files in subfolders are not taken unasked: there, labels lie beside images."""
-        files, files_below, series = folders.contents(folder)
-        if self.descend:
-            files += files_below
-        is_alone = len(files) == 1 and not series
-        found = [entry for file in files for entry in self._in_image_file(file, is_alone)] + series
-        if not found and files_below:
-            example = folder / files_below[0].relative_to(folder).parent
+    def _in_table(self, listed: Listed, table: Any, found: Listing) -> list[Entry | None]:
+        places: list[Entry | None] = []
+        for row, path in enumerate(listed.paths):
+            entries = list(filter(None, self._at(path, found, len(listed.paths) == 1, False))) if path else []
+            places += entries or [None]
+            if listed.images and (image := listed.images[row]):
+                found.rows.append((image, entries))
+            if path and listed.is_headed:
+                found.declared.add(Path(os.path.abspath(path)))
+        for role in listed.other_roles:
+            found.offers[role].append(table)
+        return places
+
+    def _in_folder(self, folder: Path, found: Listing) -> Sequence[Entry | None]:
+        if self.noun in decathlon.FOLDERS and decathlon.is_root(folder):
+            return self._in_decathlon(folder, found)
+        if not self.descend and (files := bids.files_in(folder)):
+            bids.survey_root(folder, files)
+            bids.offer_derivatives(folder, found)
+            return self._found_in_folder(files, found)
+        files, files_below, slices, unread = folders.contents(folder)
+        found.unused[_UNREAD] += map(Entry.of_file, unread)
+        series = find_series(slices, folder) if slices else []
+        if self.descend or (not files and not series and _has_folder_a_subject(files_below, folder)):
+            files, files_below = files + files_below, []
+        if not files and not series and files_below:
+            by_role = {role_of_folder(home): home for home in sorted(folder.iterdir()) if home.is_dir()}
+            if self.noun == IMAGE and IMAGE in by_role:
+                return self._in_sorted_folder(by_role, files_below, found)
+            example = min(files_below, key=lambda file: role_in(str(file.relative_to(folder))) in (LABELS, MASK)).parent
             raise InputError(f"{folder}: holds no {self.noun}s itself; name the folders that do, such as {example}")
-        if not found:
+        if not files and not series:
             raise InputError(f"{folder}: holds no {self.noun}s in a known format: {formats.KNOWN_FORMATS}")
-        return found
+        found.unused[_BELOW] += map(Entry.of_file, files_below)
+        return self._found_in_folder(files, found, is_alone=len(files) == 1 and not series) + series
+
+    def _in_sorted_folder(self, by_role: dict, files: list[Path], found: Listing) -> Sequence[Entry | None]:
+        """One with a subfolder called images, and perhaps one called labels."""
+        found.offers[LABELS] += [by_role[LABELS]] if LABELS in by_role else []
+        taken = [by_role[role] for role in (IMAGE, LABELS) if role in by_role]
+        found.unused[_BELOW] += [Entry.of_file(file) for file in files if not any(map(file.is_relative_to, taken))]
+        return self._in_folder(by_role[IMAGE], found)
+
+    def _in_decathlon(self, root: Path, found: Listing) -> Sequence[Entry | None]:
+        rows, entries = decathlon.training_rows(root), None
+        if rows and (self.noun == IMAGE or "label" in rows[0].cells):
+            listed = listed_in_rows([rows], str(root / decathlon.DESCRIPTION), [root], self.noun)
+            entries = self._in_table(listed._replace(other_roles=[]), root, found)
+        places = entries or self._in_folder(root / decathlon.FOLDERS[self.noun], found)
+        if self.noun == IMAGE:
+            decathlon.survey_root(root, list(filter(None, places)))
+            found.offers[LABELS] += [root] * (root / decathlon.FOLDERS[LABELS]).is_dir()
+        return places
+
+    def _found_in_folder(self, files: list[Path], found: Listing, is_alone: bool = False) -> list[Entry]:
+        entries = [entry for file in files for entry in self._in_image_file(file, is_alone)]
+        found.from_folders.update(entry.path for entry in entries)
+        return entries
 
     def _in_image_file(self, path: Path, is_alone: bool) -> list[Entry]:
         is_array = formats.reader_of(path) == "arrays"
-        return self._in_array_file(path, is_alone) if is_array else [Entry.of_file(path)]
+        return in_array_file(path, self.noun, self._most_axes(is_alone)) if is_array else [Entry.of_file(path)]
+
+    def _most_axes(self, is_alone: bool) -> int:
+        """Of an array that is one image. Three axes are a stack in a file given alone, and else one volume."""
+        return (self.ndim or (2 if is_alone else 3)) + self.has_channels
 
 
 def is_path(item: object) -> TypeGuard[str | os.PathLike[str]]:
     return isinstance(item, str | os.PathLike)
 
 
-def is_one_folder(inputs: object) -> bool:
-    items = inputs if isinstance(inputs, list | tuple) else [inputs]
-    return len(items) == 1 and is_path(items[0]) and os.path.isdir(os.path.expanduser(items[0]))
+def holds_images(value: Any) -> bool:
+    """Whether it stands for images, where it might as well be their classes."""
+    if is_path(value) or _is_nibabel(value):
+        return True
+    if _is_stack(value):
+        return np.ndim(value) > 2
+    return isinstance(value, Collection) and any(
+        bool(formats.reader_of(Path(item))) if is_path(item) else getattr(item, "ndim", 0) > 1 for item in value
+    )
 
 
-def _chosen_rows(rows: str, shape: tuple[int, ...], name: str) -> range:
-    """One index or a range of them, as Python counts."""
-    if len(shape) < 3 or not all(shape):
-        raise InputError(f"{name}: has shape {shape}, which is not that of a stack of images")
-    ends = [int(end) if end else None for end in rows.split(":")]
-    if len(ends) == 1:
-        ends.append(int(rows) + 1 or None)
-    if not (chosen := range(shape[0])[slice(*ends)]):
-        raise InputError(f"{name}: holds images 0 to {shape[0] - 1}, so [{rows}] chooses none")
-    return chosen
+def _is_stack(inputs: Any) -> bool:
+    if not hasattr(inputs, "__array__") or (array := np.asarray(inputs)).dtype.kind in "OUS":
+        return False
+    return not (array.ndim == 1 and array.size and (array != array).all())  # a column of paths that is all blank
+
+
+def _has_folder_a_subject(files: list[Path], root: Path) -> bool:
+    """Only then are subfolders read unasked. Otherwise they are likelier to part images from labels, or classes."""
+    homes = defaultdict(list)
+    for file in files:
+        homes[file.parent.relative_to(root)].append(Entry.of_file(file))
+    are_subjects = all(is_one_subject(own) and role_in(str(home)) in (None, IMAGE) for home, own in homes.items())
+    return are_subjects and len({home.parts[0] for home in homes}) == len(homes) > 1
 
 
 def _is_nibabel(item: object) -> bool:

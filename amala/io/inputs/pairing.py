@@ -1,165 +1,225 @@
-"""Which label map or mask belongs to which image, and how it lies on that image's grid."""
+"""Which label map or mask belongs to which image: by a table's rows, by name, or else in order."""
 
+import os
 from collections import defaultdict
-from collections.abc import Callable
-from typing import NamedTuple
-
-import numpy as np
+from collections.abc import Sequence
+from pathlib import Path
 
 from amala._errors import InputError
 from amala._feedback import warn
-from amala.imaging.image import Grid
+from amala.io.inputs.conventions import IMAGE, LABELS, MASK, are_of_two_subjects, identity, numbers_in, role_of, words
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.listing import Images, Lister, is_one_folder, is_path
-from amala.io.inputs.naming import distinct_names, folded
-from amala.io.readers.formats import split_name
-from amala.io.readers.stored import Stored
+from amala.io.inputs.findings import Listing, counted, pass_over, some_of
+from amala.io.inputs.matching import Match, match_names
+from amala.io.inputs.naming import folded
+from amala.io.readers.formats import reader_of
 
-_TOLERANCE = 0.1  # voxels: far more than headers lose to rounding, and too little to change a nearest voxel
-
-
-class _Fit(NamedTuple):
-    order: list[int]
-    flips: list[int]
-    fault: str  # empty when the two lie on one lattice
+Partners = list[Entry | None]
 
 
-def pair(images: list[Entry], given: Images, lister: Lister, has_order: bool) -> list[Entry | None]:
-    """One partner or None an image: by name where names match, or else in order. A folder has no order."""
-    noun = lister.noun
-    items = [given] if is_path(given) else given
-    if isinstance(items, list | tuple) and any(item is None for item in items):
-        return _in_order(
-            images,
-            [None if item is None else lister.single(item, index) for index, item in enumerate(items)],
-            noun,
+def pair(listed: Listing, given: Listing, noun: str, is_asked: bool = True) -> Partners:
+    """One partner or None an image. Of files that nobody asked for, spare ones are no fault."""
+    images = listed.entries
+    found = _by_rows(images, given, noun) or _one_for_all(images, given, noun)
+    if found is None and not all(entry.has_own_name for entry in [*images, *given.entries]):
+        found = _in_order(images, given.places, noun)
+    has_order = given.has_order and (listed.has_order or None in given.places)
+    if found is None and has_order and len(given.places) == len(images) and not _names_decide(listed, given, noun):
+        found = _in_order(images, given.places, noun)
+    if found is None:
+        found = _by_name(images, given.entries, noun, is_asked)
+    if noun in (LABELS, MASK):
+        _warn_of_reuse(images, found, noun)
+    return found
+
+
+def _by_rows(images: list[Entry], given: Listing, noun: str) -> Partners | None:
+    """If the table that lists the partners has these images in its rows."""
+    if not given.rows:
+        return None
+    in_row: dict[str, list[Entry | None]] = defaultdict(list)
+    for image_path, partners in given.rows:
+        in_row[os.path.realpath(image_path)] += partners or [None]
+    owners = defaultdict(list)
+    for index, image in enumerate(images):
+        # A row may name a folder that holds the image, or one file of a series.
+        places = [image.path, *image.path.parents, *(file.path for file in image.slices)] if image.path else []
+        owners[next((place for place in map(os.path.realpath, places) if place in in_row), "")].append(index)
+    alone = owners.pop("", [])
+    if not owners:
+        return None
+    found: Partners = [None] * len(images)
+    for place, indices in owners.items():
+        if any(in_row[place]):
+            if len(in_row[place]) != len(indices):
+                raise InputError(f"{place}: has {counted(len(in_row[place]), noun)} for {counted(len(indices), IMAGE)}")
+            for index, partner in zip(indices, in_row[place], strict=True):
+                found[index] = partner
+    if not any(found):
+        warn(f"the table names no {noun} for any of the images")
+    elif alone:
+        warn(f"{some_of(images[index].origin for index in alone)}: not in the table, so without a {noun}")
+    _warn_against_names(images, found, "its row in the table")
+    return found
+
+
+def _one_for_all(images: list[Entry], given: Listing, noun: str) -> Partners | None:
+    """A lone partner is a lone image's. A lone mask is every image's, unless it was found by the name of one."""
+    if len(given.places) != 1 or (partner := given.places[0]) is None or not (given.has_order or partner.slices):
+        return None
+    if len(images) == 1:
+        return _in_order(images, [partner], noun)
+    if noun != MASK:
+        return None
+    if partner.has_own_name and all(image.has_own_name for image in images):
+        match = match_names(images, [partner])
+        is_named = match.is_credible and not all(match.partners)
+        is_named = is_named or any(are_of_two_subjects(image, partner) for image in images)
+        is_namesake = any(folded(image.stem) == folded(partner.stem) for image in images)
+        if is_namesake or (is_named and not given.is_one_file):
+            return None
+        if is_named:
+            warn(f"{partner.origin}: masks all {len(images)} images, though it is named after one subject")
+    return [partner] * len(images)
+
+
+def _names_decide(listed: Listing, given: Listing, noun: str) -> bool:
+    """Whether two lists of one length have names that say more than their order does."""
+    match = match_names(listed.entries, given.entries)
+    paired = [found[0] for found in match.partners if found]
+    is_clear = all(len(found) < 2 for found in match.partners) and len(set(paired)) == len(paired)
+    if not (match.is_credible and is_clear) or 2 * len(paired) < len(given.entries):
+        return False
+    rows = zip(listed.entries, match.partners, given.places, strict=True)
+    moved = [(image, found[0]) for image, found, own in rows if found and found[0] is not own]
+    if not moved:  # the rest are other subjects' if they are named as these are
+        rest = {word for entry in set(given.entries) - set(paired) for word in words(entry.stem)}
+        are_exact = {folded(entry.stem) for entry in paired} <= {folded(image.stem) for image in listed.entries}
+        return bool(rest) and (are_exact or bool(numbers_in(rest)) or not rest.isdisjoint(words(paired[0].stem)))
+    image, partner = moved[0]
+    if listed.index is not None and listed.index.equals(given.index):
+        raise InputError(
+            f"{partner.origin}: is named after {image.origin}, but stands in another row; "
+            "give the whole data frame to pair by rows, or two lists to pair by name"
         )
-    partners = lister.entries(items)
-    if is_one_folder(items):  # it may hold the images too
-        own = {image.path for image in images}
-        others = {partner.stem for partner in partners if partner.path not in own}
-        partners = [partner for partner in partners if partner.path not in own or partner.stem not in others]
-    if not all(entry.has_own_name for entry in [*images, *partners]):
-        candidates = []
-    else:
-        by_stem = defaultdict(list)
-        for partner in partners:
-            by_stem[folded(partner.stem)].append(partner)
-        candidates = [
-            _nearest(image, by_stem[folded(name)] or by_stem[folded(image.stem)])
-            for image, name in zip(images, distinct_names(images), strict=True)
-        ]
-    is_one_image = len(partners) == 1 and (not is_one_folder(items) or bool(partners[0].slices))
-    if is_one_image and (len(images) == 1 or (noun == "mask" and not any(candidates))):
-        return [partners[0]] * len(images)
-    has_order = has_order and not is_one_folder(items)
-    is_tied = any(len(each) > 1 for each in candidates)
-    if not candidates or (has_order and len(partners) == len(images) and (is_tied or not any(candidates))):
-        return _in_order(images, list(partners), noun)
-    return _by_name(images, partners, candidates, noun)
+    if len(paired) == len(given.entries) and folded(image.stem) != folded(partner.stem):
+        warn(f"the {noun}s are paired by name, since they are not listed in the order of the images")
+    return True
 
 
-def onto_grid(partner: Stored, image: Stored, name: str, image_name: str) -> Callable[[np.ndarray], np.ndarray]:
-    """The flips and change of axis order that lay a partner's array on the image's. Nothing is resampled."""
-    if partner.grid.ndim != image.grid.ndim:
-        raise InputError(f"{name}: is {partner.grid.ndim}D, but its image {image_name} is {image.grid.ndim}D")
-    order = list(range(image.grid.ndim))
-    if "array" in (partner.kind, image.kind):
-        fits = [_fit_by_index(partner.grid, image.grid, order)]
-    elif not partner.is_placed:  # a picture's array runs (y, x), and a scan's (x, y)
-        fits = [_fit_by_index(partner.grid, image.grid, order if partner.kind == image.kind else order[::-1])]
-    else:  # each position that the partner's header gives must be one that the image's gives
-        targets = list(filter(None, (image.grid, image.rival_grid)))
-        fits = [
-            min((_fit_in_world(grid, target) for target in targets), key=lambda fit: bool(fit.fault))
-            for grid in filter(None, (partner.grid, partner.rival_grid))
-        ]
-    for fit in fits:
-        if fit.fault:
-            raise InputError(
-                f"{name}: does not lie on the grid of its image {image_name} ({fit.fault}); "
-                "correct its header, or resample it onto the image"
-            )
-    return lambda values: np.ascontiguousarray(np.flip(values.transpose(fits[0].order), tuple(fits[0].flips)))
-
-
-def _in_order(images: list[Entry], partners: list[Entry | None], noun: str) -> list[Entry | None]:
+def _in_order(images: list[Entry], partners: Partners, noun: str) -> Partners:
     if len(partners) != len(images):
         first = next((f"{partner.origin}: " for partner in partners if partner and partner.path), "")
         raise InputError(f"{first}{len(partners)} {noun}s cannot pair in order with {len(images)} images")
+    _warn_against_names(images, partners, "its place in the list")
     return partners
 
 
-def _by_name(
-    images: list[Entry], partners: list[Entry], candidates: list[list[Entry]], noun: str
-) -> list[Entry | None]:
+def _warn_against_names(images: list[Entry], partners: Partners, means: str) -> None:
+    present = list({partner.path: partner for partner in partners if partner}.values())
+    if not present or not all(entry.has_own_name for entry in [*images, *present]):
+        return
+    match = match_names(images, present)
+    named = [{partner.path for partner in found} for found in match.partners]
+    claimed = set().union(*named)
+    names_count = match.is_credible and 2 * len(claimed) > len(present)
+    crossed = [
+        (image, partner)
+        for image, partner, own in zip(images, partners, named, strict=True)
+        if partner and partner.path not in own
+        if names_count or partner.path in claimed or are_of_two_subjects(image, partner)
+    ]
+    for image, partner in crossed[:1]:
+        warn(
+            f"{partner.origin}: is paired with {image.origin} by {means}, though their names disagree; "
+            f"check {counted(len(crossed), 'such pair')}"
+        )
+
+
+def _by_name(images: list[Entry], offered: list[Entry], noun: str, is_asked: bool) -> Partners:
+    partners, match = _of_best_kind(images, offered, noun)
     owners: dict[Entry, Entry] = {}
-    for image, found in zip(images, candidates, strict=True):
+    for image, found in zip(images, match.partners, strict=True):
         if len(found) > 1:
-            raise InputError(f"{image.origin}: both {found[0].origin} and {found[1].origin} could be its {noun}")
+            raise InputError(
+                f"{image.origin}: both {found[0].origin} and {found[1].origin} could be its {noun}; "
+                "choose with a wildcard, or pair them in a table"
+            )
         if found and (owner := owners.setdefault(found[0], image)).path != image.path:
             raise InputError(f"{found[0].origin}: could be the {noun} of {owner.origin} or of {image.origin}")
-    spare = [partner for partner in partners if partner not in owners]
-    alone = [image for image, found in zip(images, candidates, strict=True) if not found]
-    if spare and not alone:  # the images may be a selection, and the partners those of the whole set
-        left_out = _stems_beside(images)
-        spare = [partner for partner in spare if folded(partner.stem) not in left_out]
-    if spare:
+    alone = [image for image, found in zip(images, match.partners, strict=True) if not found]
+    spare = [partner for partner in partners if partner not in owners and partner not in match.variants]
+    others = _of_neighbours(images, partners) if spare else set()
+    spare = [partner for partner in spare if partner not in others]
+    # Images from several folders are a selection, of which nothing tells what it leaves out.
+    if spare and (not owners or (is_asked and (alone or len(_homes(images)) == 1 < len(images)))):
         lacking = f", and {alone[0].origin} has no {noun}" if alone else ""
         raise InputError(
-            f"{spare[0].origin}: pairs with no image{lacking}; "
-            f"a {noun} must have its image's file name, with any extension"
+            f"{spare[0].origin}: pairs with no image{lacking}; name a {noun} after its image, "
+            "as s1_seg after s1, or pair them in a table with the headings image, label and mask"
         )
+    pass_over([partner.origin for partner in spare], f"no image goes with such a {noun}")
+    variants = [partner.origin for partner in partners if partner in match.variants]
+    pass_over(variants, f"another {noun} has a name closer to the image's")
     if alone:
-        warn(f"{alone[0].origin}: has no {noun}; {len(alone)} of {len(images)} lack one")
-    return [found[0] if found else None for found in candidates]
+        warn(f"{some_of(image.origin for image in alone)}: has no {noun}; {len(alone)} of {len(images)} lack one")
+    if guesses := [f"{partner.stem} with {image.stem}" for partner, image in owners.items() if image in match.doubts]:
+        warn(f"{noun}s are paired by a part of their names: {some_of(guesses)}")
+    return [found[0] if found else None for found in match.partners]
 
 
-def _stems_beside(images: list[Entry]) -> set[str]:
-    """The names in the folders that hold the images. A DICOM series may be named after a folder above it."""
-    homes = {
+def _of_best_kind(images: list[Entry], offered: list[Entry], noun: str) -> tuple[list[Entry], Match]:
+    """A folder may hold images, labels and masks together. The first kind that pairs at all is meant."""
+    own = {image.path for image in images}
+    kinds = defaultdict(list)
+    for entry in offered:
+        kinds["own" if entry.path in own else role_of(entry, by_folder=True)].append(entry)
+    other = MASK if noun == LABELS else LABELS
+    if noun not in (LABELS, MASK):
+        order = [IMAGE, LABELS, MASK]
+    elif kinds["own"]:  # then the files that are named like images are images
+        order = [noun, other, IMAGE]
+    else:  # s1 and s2_seg are of one kind, unless there is s1_seg too
+        names = [identity(entry.stem) for entry in kinds[noun]]
+        if names and {identity(entry.stem) for entry in kinds[IMAGE]}.isdisjoint(names):
+            stems = {folded(image.stem) for image in images}
+            kinds[noun] += [entry for entry in kinds[IMAGE] if folded(entry.stem) in stems]
+        order = [noun, IMAGE, other]
+    pools = [kinds[kind] for kind in order if kinds[kind]]
+    if not kinds[noun]:
+        pools.append(kinds["own"])
+    for pool in pools:
+        if (match := match_names(images, pool)).is_credible:
+            return pool, match
+    return pools[0], Match([[] for _ in images], {}, set())
+
+
+def _homes(images: Sequence[Entry]) -> set[Path]:
+    """The folders that hold the images. A DICOM series may be named after a folder above it."""
+    return {
         next((place.parent for place in image.path.parents if image.slices and place.name == image.stem), None)
         or image.path.parent
         for image in images
         if image.path
     }
-    return {folded(split_name(path)[0]) for home in homes for path in home.glob("*")}
 
 
-def _nearest(image: Entry, namesakes: list[Entry]) -> list[Entry]:
-    """Of several files of one name, those that share most folder names with the image: a/t1 for a/t1."""
-
-    def folders(entry: Entry) -> set[str]:
-        return set(map(folded, entry.path.parent.parts)) if entry.path else set()
-
-    if len(namesakes) < 2:
-        return namesakes
-    own = folders(image)
-    shared = [len(own & folders(namesake)) for namesake in namesakes]
-    most = max(shared)
-    return [namesake for namesake, count in zip(namesakes, shared, strict=True) if count == most]
+def _of_neighbours(images: list[Entry], partners: list[Entry]) -> set[Entry]:
+    """The images may be a selection from their folder, and the partners those of all of it."""
+    known = {entry.path for entry in [*images, *partners]}
+    paths = (path for home in _homes(images) for path in home.glob("*") if path not in known)
+    beside = [Entry.of_file(path) for path in paths if reader_of(path) or path.is_dir()]
+    beside = [entry for entry in beside if role_of(entry) == IMAGE]
+    match = match_names(beside + images, partners)
+    return set().union(*match.partners[: len(beside)]) if match.is_credible else set()
 
 
-def _fit_by_index(grid: Grid, target: Grid, order: list[int]) -> _Fit:
-    shape = tuple(grid.shape[axis] for axis in order)
-    return _Fit(order, [], "" if shape == target.shape else f"shape {shape} against {target.shape}")
-
-
-def _fit_in_world(grid: Grid, target: Grid) -> _Fit:
-    steps = (grid.world_to_grid @ target.grid_to_world)[:-1, :-1]
-    order = np.abs(steps).argmax(axis=0).tolist()
-    if len(set(order)) < grid.ndim:
-        order = list(range(grid.ndim))
-    if (fit := _fit_by_index(grid, target, order)).fault:
-        return fit
-    flips = [axis for axis, own in enumerate(order) if steps[own, axis] < 0]
-    last = np.array(target.shape) - 1
-    matrix = grid.grid_to_world[:, [*order, grid.ndim]]
-    for axis in flips:
-        matrix[:, -1] += last[axis] * matrix[:, axis]
-        matrix[:, axis] *= -1
-    if target.matches(Grid(target.shape, matrix), _TOLERANCE):
-        return _Fit(order, flips, "")
-    corners = [[*last * corner, 1] for corner in np.ndindex((2,) * grid.ndim)]
-    distance = np.linalg.norm(corners @ (matrix - target.grid_to_world).T, axis=1).max()
-    return _Fit(order, flips, f"their headers place the voxels up to {distance:.3g} mm apart")
+def _warn_of_reuse(images: list[Entry], partners: Partners, noun: str) -> None:
+    users = defaultdict(set)
+    for image, partner in zip(images, partners, strict=True):
+        if partner and partner.has_own_name and partner.content is None:
+            users[partner.path, partner.member].add((image.path, image.member))
+    if n_own := sum(place in owners for place, owners in users.items()):
+        warn(f"{n_own} of {len(images)} images are taken as their own {noun}s, since no other files were given")
+    elif noun == LABELS and (shared := [place[0] for place, owners in users.items() if len(owners) > 1]):
+        warn(f"{some_of(shared)}: is the {noun} of more than one image")

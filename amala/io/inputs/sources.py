@@ -2,21 +2,28 @@
 
 import hashlib
 import numbers
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any, cast
 
 import numpy as np
 
 from amala._errors import InputError, reading
+from amala._feedback import warn
 from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.intensity import grey_range
 from amala.io.inputs import values
+from amala.io.inputs.conventions import LABELS, MASK
 from amala.io.inputs.entries import Entry
+from amala.io.inputs.findings import Listing, counted, some_of
 from amala.io.inputs.folders import is_visible
-from amala.io.inputs.listing import ImageLike, Images, Lister, is_one_folder
+from amala.io.inputs.listing import ImageLike, Images, Lister, holds_images, is_path
 from amala.io.inputs.naming import distinct_names
-from amala.io.inputs.pairing import onto_grid, pair
+from amala.io.inputs.overlay import onto_grid
+from amala.io.inputs.pairing import Partners, pair
+from amala.io.inputs.selection import select_subjects
 from amala.io.readers.stored import Stored
 
 
@@ -102,25 +109,38 @@ def collect_sources(
     masks: "Images | None" = None,
     channel: int | None = None,
     ndim: int | None = None,
+    wants_labels: bool = True,
 ) -> list[Source]:
     """List the images and pair them with their labels and masks.
 
     Each of the three is an (n, *shape) array, a path (file, folder, list file, .npy or .npz stack), or a list
     of arrays, paths and nibabel images. `ndim`, where an atlas already fixes it, settles whether an array
     with three axes is one volume or a stack of 2D images.
-    """
-    channel = _checked_channel(channel)
-    images = Lister(ndim=ndim, has_channels=channel is not None).entries(inputs)
-    if not images:
-        raise InputError("no images were given")
 
-    label_maps = find_partners(images, inputs, labels, "label map", channel)
-    columns = (
-        distinct_names(images),
-        images,
-        label_maps,
-        find_partners(images, inputs, masks, "mask", channel),
-    )
+    Where none are given, the labels and masks that the input itself holds are taken. Sources pass as they are.
+    """
+    if isinstance(inputs, list) and inputs and all(isinstance(each, Source) for each in inputs):
+        return cast(list[Source], inputs)
+    channel = _checked_channel(channel)
+    listing = Lister(ndim=ndim, has_channels=channel is not None).listing(inputs)
+    if not listing.places:
+        raise InputError("no images were given")
+    given = {
+        noun: _list_partners(listing, source, noun, channel)
+        for noun, source in ((LABELS, labels), (MASK, masks))
+        if source is not None
+    }
+    beside = select_subjects(listing, given)
+    images = listing.entries
+    partners: dict[str, Partners] = {noun: [None] * len(images) for noun in (LABELS, MASK)}
+    for noun in (LABELS, MASK):
+        if noun in given:
+            partners[noun] = pair(listing, given[noun], noun)
+            given[noun].warn_of_unused()
+        elif noun == MASK or wants_labels:
+            partners[noun] = _unasked_partners(listing, noun, beside if noun == LABELS else [], channel)
+    listing.warn_of_unused(partners[LABELS] + partners[MASK])
+    columns = distinct_names(images), images, partners[LABELS], partners[MASK]
     return [Source(*row, channel) for row in zip(*columns, strict=True)]
 
 
@@ -130,8 +150,47 @@ def find_partners(
     """For each of the `images` that were listed from `inputs`, what goes with it in `given`."""
     if given is None:
         return [None] * len(images)
-    lister = Lister(noun, images[0].open(channel is not None).grid.ndim, descend=True)
-    return pair(images, given, lister, has_order=not is_one_folder(inputs))
+    listing = Listing(list(images), has_order=not (is_path(inputs) and os.path.isdir(os.path.expanduser(inputs))))
+    return pair(listing, _list_partners(listing, given, noun, channel), noun)
+
+
+def labels_or_target(labels: "Images | None", y: Any) -> "Images | None":
+    """scikit-learn's y is ignored, as the classes from a Pipeline are, unless it holds label maps."""
+    if labels is not None or not holds_images(y):
+        return labels
+    warn("the second argument of fit holds images, which are taken as label maps; pass them as labels= to say so")
+    return cast(Images, y)
+
+
+def _list_partners(images: Listing, given: Any, noun: str, channel: int | None) -> Listing:
+    ndim = images.entries[0].open(channel is not None).grid.ndim
+    return Lister(noun, ndim, descend=True).listing(given)
+
+
+def _unasked_partners(listing: Listing, noun: str, beside: list[Entry], channel: int | None) -> Partners:
+    """Those of the input's own layout or table, or else those beside the images. A fault in them stops nothing."""
+    images, offers = listing.entries, listing.offers[noun]
+    if noun in listing.unchosen:
+        warn(listing.unchosen[noun])
+    if not offers and not beside:
+        return [None] * len(images)
+    check_sources([Source(image.stem, image, channel=channel) for image in images], minimum=1)
+    try:
+        offered = Listing(list(beside), has_order=False)
+        if offers:
+            offered = _list_partners(listing, offers[0] if len(offers) == 1 else offers, noun, channel)
+        found = pair(listing, offered, noun, is_asked=False)
+        trials = [Source("", image, each, None, channel) for image, each in zip(images, found, strict=True) if each]
+        check_sources(trials, minimum=0)
+        if trials and noun == LABELS:
+            trials[0].read_labels()
+    except InputError as error:
+        warn(f"passed over all the {noun}s that came with the images: {error}")
+        return [None] * len(images)
+    if not offers:
+        names = [partner.origin for partner in found if partner]
+        warn(f"took {counted(len(names), 'file')} beside the images as {noun}s, by their names: {some_of(names, 1)}")
+    return found
 
 
 def collect_classes(folder: str, channel: int | None) -> tuple[list[Entry], list[str]]:
@@ -141,7 +200,11 @@ def collect_classes(folder: str, channel: int | None) -> tuple[list[Entry], list
     if len(homes) < 2:
         raise InputError(f"{folder}: must hold one folder of images for each class, and at least two")
     lister = Lister(has_channels=channel is not None)
-    found = [(entry, home.name) for home in homes for entry in lister.entries(home)]
+    found = []
+    for home in homes:
+        select_subjects(listing := lister.listing(home), {})
+        listing.warn_of_unused()
+        found += [(entry, home.name) for entry in listing.entries]
     return [entry for entry, _ in found], [name for _, name in found]
 
 
@@ -168,7 +231,7 @@ def read_image(image: ImageLike, channel: int | None = None) -> Image:
 
 def read_label_map(labels: ImageLike) -> Image:
     """One label map, as exact integers on its own grid."""
-    entry = Lister("label map", ndim=3).single(labels)
+    entry = Lister(LABELS, ndim=3).single(labels)
     stored = entry.open()
     return Image(values.label_values(stored, entry.origin), stored.grid, entry.origin, stored.kind)
 

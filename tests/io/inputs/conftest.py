@@ -1,3 +1,8 @@
+import re
+import warnings
+from collections import namedtuple
+from pathlib import Path
+
 import nibabel
 import numpy as np
 import pytest
@@ -5,6 +10,9 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 from amala import InputError
+from amala.io.inputs.sources import collect_sources
+
+Found = namedtuple("Found", "images labels masks")
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +53,28 @@ def save(tmp_path, volume):
         return name
 
     return save
+
+
+@pytest.fixture
+def files(save):
+    """Write a scan for each name, which stands for the {} of the pattern."""
+    return lambda pattern, names="123": [save(pattern.replace("{}", str(name))) for name in names]
+
+
+@pytest.fixture
+def found():
+    """The files of each subject. There must be one warning for each pattern in `told`, and no other."""
+
+    def found(inputs, *told, **options):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            sources = collect_sources(inputs, **options)
+        messages = [str(warning.message).replace("\\", "/") for warning in caught]
+        assert len(messages) == len(told) and all(map(re.search, told, messages)), messages
+        parts = zip(*((source.image, source.labels, source.mask) for source in sources), strict=True)
+        return Found(*([entry and Path(entry.origin).as_posix() for entry in entries] for entries in parts))
+
+    return found
 
 
 @pytest.fixture

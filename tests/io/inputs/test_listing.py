@@ -31,14 +31,16 @@ def test_a_folder_gives_its_images_in_natural_order(save, volume):
     nibabel.AnalyzeImage(volume, np.eye(4)).to_filename("scans/s3.img")
     for stray in (".DS_Store", "._s10.nii", "README", "s10.json", "Thumbs.db", "participants.tsv"):
         Path("scans", stray).write_text("stray")
-    assert names("scans") == ["s1.v2", "S2", "s3", "s10"]
+    with pytest.warns(UserWarning, match=r"passed over scans.labels.s10\.nii"):
+        assert names("scans") == ["s1.v2", "S2", "s3", "s10"]
     assert names("scans/s1*.nii") == ["s1.v2", "s10"]
     assert names(["scans/s3.hdr", "scans/s3.img"]) == ["s3"]
 
 
 def test_namesakes_are_told_apart(save):
     files = [save(name) for name in ("a/anat/t1.nii", "b/anat/t1.nii", "x.nii", "x.nii.gz", "y.nii")]
-    assert names([*files, "y.nii"]) == ["a_t1", "b_t1", "x_nii", "x_nii_gz", "y", "y_2"]
+    with pytest.warns(UserWarning, match="y.nii: is listed more than once"):
+        assert names([*files, "y.nii"]) == ["a_t1", "b_t1", "x_nii", "x_nii_gz", "y", "y_2"]
 
 
 @given(st.lists(st.lists(st.sampled_from(["a", "A", "a_a", "a_2", "a_inverse", "a?"]), min_size=1, max_size=3)))
@@ -88,7 +90,8 @@ def test_a_table_gives_images_and_labels_by_heading(save):
     ("text", "cause"),
     [
         ("a.png\nlost.png\n", "line 2: no such file or folder: lost.png"),
-        ("id,image\n1,a.png\n2,\n", "line 3"),
+        ("image\nscans/b.pn\na.png\n", "line 2: no such file or folder: scans/b.pn"),
+        ("id;image\n1;a.png\n2;lost.png\n", "line 3: no such file or folder: lost.png"),
         ("a.png,a.png\n", "several columns"),
         ("", "a list of images"),
     ],
@@ -99,6 +102,7 @@ def test_a_faulty_list_names_its_line(text, cause, save, refused):
     refused(lambda: collect_sources("list.txt"), "list.txt", cause)
 
 
+@pytest.mark.filterwarnings("ignore:a.npy. is listed more than once")
 @pytest.mark.parametrize("order", ["C", "F"])
 def test_rows_of_an_array_file(order, volume, refused):
     np.save("a.npy", np.asarray(volume, ">i2", order=order))

@@ -1,0 +1,48 @@
+"""What a listing found, beside the files themselves."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from amala._feedback import warn
+from amala.io.inputs.entries import Entry
+
+
+@dataclass
+class Listing:
+    places: list[Entry | None] = field(default_factory=list)  # in the order given, with None for a gap
+    has_order: bool = True  # a folder has none
+    is_one_file: bool = False  # named outright, and not the only find of a folder, wildcard or table
+    index: Any = None  # of the column of a data frame
+    from_folders: set[Path | None] = field(default_factory=set)  # the files that nobody named
+    declared: set[Path | None] = field(default_factory=set)  # those that a table's heading vouches for
+    rows: list[tuple[Path, list[Entry]]] = field(default_factory=list)  # of a table: its image, and what goes with it
+    offers: dict[str, list[Any]] = field(default_factory=lambda: defaultdict(list))  # inputs for labels and masks
+    unchosen: dict[str, str] = field(default_factory=dict)  # what to say if no labels or masks are given
+    unused: dict[str, list[Entry]] = field(default_factory=lambda: defaultdict(list))  # by the reason
+
+    @property
+    def entries(self) -> list[Entry]:
+        return [entry for entry in self.places if entry is not None]
+
+    def warn_of_unused(self, partners: Iterable[Entry | None] = ()) -> None:
+        """What has since found a use as a label map or mask is not mentioned."""
+        used = {partner.path for partner in partners if partner}
+        for reason, entries in self.unused.items():
+            pass_over([entry.origin for entry in entries if entry.path not in used], reason)
+
+
+def pass_over(names: list[str], reason: str) -> None:
+    if names:
+        warn(f"passed over {some_of(names)}: {reason}")
+
+
+def some_of(names: Iterable[object], most: int = 3) -> str:
+    texts = list(map(str, names))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
