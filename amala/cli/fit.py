@@ -15,7 +15,9 @@ REPORT = "report.html"
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help=flags.INPUT_HELP)
     flags.add_output_folder(parser)
-    parser.add_argument("--labels", metavar="DIR", help="label maps to vote into the atlas, paired by file name")
+    parser.add_argument(
+        "--labels", metavar="DIR", help="label maps to vote into the atlas; by default those that INPUT holds"
+    )
     parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
     parser.add_argument("--components", type=int, default=1, metavar="K", help="fit a mixture of K templates")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
@@ -36,6 +38,8 @@ def run(arguments: Namespace) -> None:
 
 def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     from amala.cli.outputs import write_fit
+    from amala.io.inputs.summary import summary_of
+    from amala.pipeline.training import training_sources
 
     start, checkpoint = time.perf_counter(), folder / CHECKPOINT
     options = flags.run_options(arguments) | flags.model_options(arguments)
@@ -47,14 +51,9 @@ def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     if arguments.overwrite and not arguments.resume:
         checkpoint.unlink(missing_ok=True)
     try:
-        model.fit(
-            flags.one_or_list(arguments.inputs),
-            labels=arguments.labels,
-            masks=arguments.masks,
-            checkpoint=checkpoint,
-            resume=arguments.resume,
-            client=arguments.scheduler,
-        )
+        sources = training_sources(model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks)
+        print(summary_of(sources), flush=True)
+        model.fit(sources, checkpoint=checkpoint, resume=arguments.resume, client=arguments.scheduler)
         write_fit(model, folder)
         if not arguments.no_report:
             from amala.report.page import write_page

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-INPUT_HELP = "image files, a folder of them, or a list file"
+INPUT_HELP = "image files, a folder (plain, DICOM, BIDS or nnU-Net), or a list or table of paths"
 MASKS_HELP = "masks, paired with the images by file name; zero means unobserved"
 _SWITCH = {"auto": "auto", "yes": True, "no": False}
 _LENGTH = {"type": float, "metavar": "MM"}

@@ -28,6 +28,7 @@ def run(arguments: Namespace) -> None:
     from amala.cli import outputs
     from amala.estimators.base import new_sources
     from amala.estimators.loading import load_kind
+    from amala.io.inputs.summary import summary_of
     from amala.io.workspace import claimed_folder
 
     options = flags.run_options(arguments) | flags.model_options(arguments)
@@ -36,9 +37,8 @@ def run(arguments: Namespace) -> None:
     sources = new_sources(model, inputs, arguments.masks)
     extras = outputs.find_carried(sources, inputs, arguments.carry, arguments.carry_labels)
     with claimed_folder(arguments.output, outputs.registration_files(sources), arguments.overwrite) as folder:
-        registrations = model.register(
-            inputs, masks=arguments.masks, n_draws=arguments.draws, output=folder, client=arguments.scheduler
-        )
+        print(summary_of(sources, with_labels=False), flush=True)
+        registrations = model.register(sources, n_draws=arguments.draws, output=folder, client=arguments.scheduler)
         outputs.write_carried(registrations, extras, folder)
         outputs.write_tables(registrations, folder)
     print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder}")

@@ -147,7 +147,7 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         -------
         (n, dim) array
         """
-        return self.fit(images, labels=labels, masks=masks).transform(images, masks=masks)
+        return self.fit(images, y, labels=labels, masks=masks).transform(images, masks=masks)
 
     def inverse_transform(self, coordinates: ArrayLike) -> np.ndarray:
         """The template, deformed.

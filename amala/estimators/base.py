@@ -13,7 +13,7 @@ from amala._feedback import warn_of
 from amala.estimators.registration import Registration, Request, judge_registrations, register
 from amala.execution.dask.connection import Cluster, connected
 from amala.io.inputs.listing import Images
-from amala.io.inputs.sources import Source, check_sources, collect_sources
+from amala.io.inputs.sources import Source, check_sources, collect_sources, labels_or_target
 from amala.io.storage import PathLike
 from amala.models.template.plan import Phase
 from amala.pipeline.fits import AtlasFit, Fit, MixtureFit
@@ -132,10 +132,12 @@ class GenerativeEstimator(Estimator[Density], ABC):
         Parameters
         ----------
         images : array, path or list
-            An (n, *shape) array, a folder, a list file, or a list of arrays, paths or nibabel images.
-        y : ignored
+            An (n, *shape) array, a folder, a list file, a table of paths, or a list of arrays, paths or nibabel images.
+        y : optional
+            Ignored, unless it holds label maps and `labels` is not given.
         labels : array, path or list, optional
             Label maps, in the same forms. They are voted into the atlas, and never steer the fit.
+            By default, those that the folder or table of the images holds.
         masks : array, path or list, optional
             Where a mask is zero or an image is NaN, the image is unobserved.
         checkpoint : path, optional
@@ -149,7 +151,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         -------
         self
         """
-        sources = training_sources(self, images, labels, masks)
+        sources = training_sources(self, images, labels_or_target(labels, y), masks)
         self._check_count(len(sources))
         with connected(client) as cluster:
             saved = Checkpoint(checkpoint, resume, self, sources, cluster)
@@ -302,7 +304,7 @@ def fit_of(estimator: Estimator[Found]) -> Found:
 def new_sources(estimator: Estimator, images: Images, masks: "Images | None" = None) -> list[Source]:
     """Images to bring to a fitted estimator, checked as far as their headers go."""
     ndim = fit_of(estimator).fitted.settings.ndim
-    sources = collect_sources(images, masks=masks, channel=estimator.channel, ndim=ndim)
+    sources = collect_sources(images, masks=masks, channel=estimator.channel, ndim=ndim, wants_labels=False)
     check_sources(sources, minimum=1)
     if (found := sources[0].header()[0].ndim) != ndim:
         raise InputError(f"{sources[0].origin}: is {found}D, but the atlas is {ndim}D")

@@ -81,7 +81,7 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
         -------
         (n,) array
         """
-        return self.fit(images, **options).labels_
+        return self.fit(images, y, **options).labels_
 
     def predict_proba(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
         """The probability that each image belongs to each component.
