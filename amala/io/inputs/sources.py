@@ -174,14 +174,16 @@ def _unasked_partners(listing: Listing, noun: str, beside: list[Entry], channel:
         warn(listing.unchosen[noun])
     if not offers and not beside:
         return [None] * len(images)
-    check_sources([Source(image.stem, image, channel=channel) for image in images], minimum=1)
+    for image in images:  # so that an image's own fault is not blamed on its partner
+        Source(image.stem, image, channel=channel).check()
     try:
         offered = Listing(list(beside), has_order=False)
         if offers:
             offered = _list_partners(listing, offers[0] if len(offers) == 1 else offers, noun, channel)
         found = pair(listing, offered, noun, is_asked=False)
         trials = [Source("", image, each, None, channel) for image, each in zip(images, found, strict=True) if each]
-        check_sources(trials, minimum=0)
+        for trial in trials:
+            trial.check()
         if trials and noun == LABELS:
             trials[0].read_labels()
     except InputError as error:
