@@ -1,13 +1,13 @@
 """Images, labels and warps as files that other tools read in the right place.
 
 A `stem` is a path without its extension. Each writer returns the paths that it wrote, and the same content
-gives the same bytes.
+gives the same bytes. `itk` is where ITK places the file that a volume belongs to: it then places the volume there too.
 """
 
 import gzip
-import math
 import os
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +16,10 @@ from numpy.typing import NDArray
 
 from amala.imaging.image import Grid, Kind
 from amala.imaging.labels import label_dtype
-from amala.io.readers.stored import RAS_TO_LPS
+from amala.imaging.transform import SubjectTransform
+from amala.io.readers.stored import SFORM_IS_TRUE
 from amala.io.storage import PathLike, atomic_path
+from amala.io.views import View, field_for_itk, is_picture, nifti_affine, square
 
 _LONGEST_NIFTI1_AXIS = 2**15 - 1
 _MILLIMETRES_PER_CENTIMETRE = 10
@@ -25,58 +27,46 @@ _SAMPLED_VOXELS = 1024
 _WORTHWHILE_RATIO = 0.75  # of compressed to plain size
 
 
-def write_image(stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind, *, preview: bool = False) -> list[Path]:
+def write_image(
+    stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind, itk: Grid | None = None, *, preview: bool = False
+) -> list[Path]:
     """Float32 values as NIfTI, or for a 2D picture or array as TIFF, which `preview` gives an 8-bit PNG too."""
     data = _on_grid(data, grid.shape).astype(np.float32, copy=False)
-    if not _is_picture(grid, kind):
-        return [_write_nifti(stem, data, grid)]
+    if not is_picture(grid, kind):
+        return [_write_nifti(stem, data, grid, itk)]
     paths = [_write_tiff(stem, data, grid)]
     return [*paths, _write_png(stem, _eight_bits(data))] if preview else paths
 
 
-def write_labels(stem: PathLike, labels: np.ndarray, grid: Grid, kind: Kind) -> list[Path]:
+def write_labels(stem: PathLike, labels: np.ndarray, grid: Grid, kind: Kind, itk: Grid | None = None) -> list[Path]:
     """Exact integers as NIfTI, or for a 2D picture or array as PNG (TIFF if they are not 0 to 65535)."""
     labels = _on_grid(labels, grid.shape)
     if labels.dtype.kind not in "biu":
         raise ValueError(f"labels must be integers, not {labels.dtype}")
     labels = labels.astype(label_dtype(labels), copy=False)
-    if not _is_picture(grid, kind):
-        return [_write_nifti(stem, labels, grid)]
+    if not is_picture(grid, kind):
+        return [_write_nifti(stem, labels, grid, itk)]
     if labels.min() < 0 or labels.itemsize > 2:
         return [_write_tiff(stem, labels, grid)]
     return [_write_png(stem, labels.astype(f"u{labels.itemsize}", copy=False))]
 
 
-def write_warp(stem: PathLike, vectors: np.ndarray, grid: Grid) -> list[Path]:
-    """World vectors, (ndim, *shape), as ITK's displacement field: (X, Y, Z, 1, ndim), intent 1007, LPS."""
-    vectors = _on_grid(vectors, (grid.ndim, *grid.shape)).astype(np.float32, copy=False)
-    if _runs_as_picture(grid):  # ITK indexes a picture by column, then row
-        vectors, grid = vectors.swapaxes(1, 2), Grid(grid.shape[::-1], grid.grid_to_world[:, [1, 0, 2]])
-    return [_write_nifti(stem, _channels_last(vectors, 5), grid, intent="vector")]
+def write_warps(stem: PathLike, transform: SubjectTransform, template: View, subject: View) -> list[Path]:
+    """STEM_warp and STEM_inverse_warp, between the template and the subject as ITK sees their files."""
+    lattice = subject.storable()
+    backward = transform if lattice is subject else replace(transform, subject_grid=lattice.grid)
+    return [
+        _write_warp(f"{stem}_warp", *field_for_itk(transform.warp(), template, subject)),
+        _write_warp(f"{stem}_inverse_warp", *field_for_itk(backward.inverse_warp(), lattice, template)),
+    ]
 
 
-def write_stack(stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind) -> list[Path]:
+def write_stack(stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind, itk: Grid | None = None) -> list[Path]:
     """Float32 maps, (k, *shape), as a 4D NIfTI, or for a 2D picture or array as a TIFF of k pages."""
     data = _on_grid(data, (len(data), *grid.shape)).astype(np.float32, copy=False)
-    if _is_picture(grid, kind):
+    if is_picture(grid, kind):
         return [_write_tiff(stem, data, grid)]
-    return [_write_nifti(stem, _channels_last(data, 4), grid)]
-
-
-def nifti_affine(grid: Grid) -> NDArray[np.float64]:
-    """The 4 x 4 map from array indices to RAS. A 2D grid becomes an axial slice through z = 0."""
-    if grid.ndim == 3:
-        return RAS_TO_LPS @ grid.grid_to_world
-    matrix = np.eye(4)
-    matrix[:2, [0, 1, 3]] = grid.grid_to_world[:2]
-    # ITK reads a tilted slice by its shadow on the xy plane, whose axes can be skew, yet it takes only right
-    # angles from a header. Lifting the two axes by an angle whose squared tangent is their cosine gives both.
-    cosine = matrix[:2, 0] @ matrix[:2, 1] / grid.spacing.prod()
-    if abs(cosine) > 1e-5:
-        lift = math.sqrt(abs(cosine)) * grid.spacing * [1, -np.sign(cosine)]
-        matrix[:3, :2] = np.vstack([matrix[:2, :2], lift]) / math.sqrt(1 + abs(cosine))
-        matrix[:3, 2] = np.cross(matrix[:3, 0], matrix[:3, 1]) / grid.spacing.prod()
-    return RAS_TO_LPS @ matrix
+    return [_write_nifti(stem, _channels_last(data, 4), grid, itk)]
 
 
 def _on_grid(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -85,13 +75,9 @@ def _on_grid(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(data)
 
 
-def _is_picture(grid: Grid, kind: Kind) -> bool:
-    return grid.ndim == 2 and kind != "scan"
-
-
-def _runs_as_picture(grid: Grid) -> bool:
-    """Whether the first axis runs along +y and the second along +x."""
-    return grid.ndim == 2 and np.array_equal(np.sign(grid.grid_to_world[:2, :2]), [[0, 1], [1, 0]])
+def _write_warp(stem: PathLike, vectors: np.ndarray, grid: Grid) -> Path:
+    """ITK's displacement field: (X, Y, Z, 1, ndim), intent 1007, LPS."""
+    return _write_nifti(stem, _channels_last(vectors, 5), grid, intent="vector")
 
 
 def _channels_last(data: np.ndarray, ndim: int) -> np.ndarray:
@@ -109,7 +95,7 @@ def _eight_bits(data: np.ndarray) -> NDArray[np.uint8]:
     return levels
 
 
-def _write_nifti(stem: PathLike, data: np.ndarray, grid: Grid, intent: str = "none") -> Path:
+def _write_nifti(stem: PathLike, data: np.ndarray, grid: Grid, itk: Grid | None = None, intent: str = "none") -> Path:
     import nibabel
 
     version = nibabel.Nifti1Image if max(data.shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Image
@@ -117,6 +103,10 @@ def _write_nifti(stem: PathLike, data: np.ndarray, grid: Grid, intent: str = "no
     image = version(data, affine, dtype=data.dtype)
     image.set_qform(affine, code="scanner")
     image.set_sform(affine, code="scanner")
+    if itk is not None and grid.ndim == 3 and not square(itk).matches(square(grid), 1e-3):
+        image.set_qform(nifti_affine(itk), code="scanner")
+        image.set_sform(affine, code="aligned")  # which ITK passes over, and nibabel does not
+        image.header["descrip"] = SFORM_IS_TRUE
     image.header.set_xyzt_units("mm")
     image.header.set_intent(intent)
     path = Path(os.fspath(stem) + ".nii.gz")

@@ -11,8 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from amala._errors import InputError
 from amala.imaging.image import Grid
-from amala.io.export import nifti_affine, write_image, write_labels, write_stack, write_warp
+from amala.io.export import write_image, write_labels, write_stack
 from amala.io.inputs.sources import read_image, read_label_map
+from amala.io.views import nifti_affine
 
 PICTURE, VOLUME = Grid.of_array((5, 7)), Grid.of_array((5, 6, 7))
 OBLIQUE = np.eye(4)
@@ -113,7 +114,7 @@ def test_a_stack_of_three_pictures_is_neither_colour_nor_a_volume(tmp_path):
 def test_the_same_content_gives_the_same_bytes(tmp_path, monkeypatch):
     def contents(stem):
         paths = write_image(stem, noise(5, 7), PICTURE, "picture", preview=True)
-        return [path.read_bytes() for path in paths + write_warp(stem, noise(2, 5, 7), PICTURE)]
+        return [path.read_bytes() for path in paths + write_image(stem, noise(5, 6, 7), VOLUME, "scan")]
 
     first = contents(tmp_path / "first")
     monkeypatch.setattr(time, "time", lambda: 1e9)
@@ -129,7 +130,7 @@ def test_a_mostly_empty_volume_is_compressed(tmp_path):
 
 def test_nothing_is_written_on_an_error(tmp_path):
     with pytest.raises(ValueError, match="its grid calls for"):
-        write_warp(tmp_path / "a", noise(5, 7, 2), PICTURE)
+        write_stack(tmp_path / "a", noise(5, 7, 2), PICTURE, "scan")
     with pytest.raises(ValueError, match="must be integers"):
         write_labels(tmp_path / "a", noise(5, 7), PICTURE, "picture")
     with pytest.raises(InputError, match="does not exist"):

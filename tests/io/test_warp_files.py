@@ -11,8 +11,9 @@ from simulated import round_trip_error
 
 from amala.imaging.image import Grid
 from amala.imaging.transform import SubjectTransform
-from amala.io.export import write_image, write_labels, write_warp
+from amala.io.export import write_image, write_labels, write_warps
 from amala.io.inputs.sources import read_image
+from amala.io.views import View
 
 CASES = {
     "picture": (".png", (40, 34)),
@@ -67,6 +68,7 @@ def case(request, tmp_path_factory):
     own, template, kind = subject.grid, transform.template_grid, subject.kind
     warped = np.nan_to_num(transform.to_template(subject.data))
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
+    warps = write_warps(folder / "a", transform, View.of(template, kind), View.of(own, kind))
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),
@@ -74,8 +76,8 @@ def case(request, tmp_path_factory):
         "labels": write_labels(folder / "labels", labels, template, kind),
         "own_labels": write_labels(folder / "own", transform.to_subject(labels, labels=True), own, kind),
         "jacobian": write_image(folder / "jacobian", transform.jacobian(), template, kind),
-        "warp": write_warp(folder / "warp", transform.warp(), template),
-        "inverse_warp": write_warp(folder / "inverse_warp", transform.inverse_warp(), own),
+        "warp": warps[:1],
+        "inverse_warp": warps[1:],
     }
     images = {name: sitk.ReadImage(paths[0]) for name, paths in files.items()}
     return SimpleNamespace(transform=transform, warp_path=files["warp"][0], **images)

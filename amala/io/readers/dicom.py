@@ -5,18 +5,20 @@ slope varies, and it ignores gantry tilt and missing slices. So ITK decodes each
 """
 
 import itertools
-import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache, partial
 from pathlib import Path
 
 import numpy as np
 
 from amala._errors import InputError, reading
-from amala.io.readers import itk
-from amala.io.readers.stored import Stored, scan_grid
+from amala.imaging.image import Grid
+from amala.io.readers import dicom_stack, itk
+from amala.io.readers.dicom_stack import Slab
+from amala.io.readers.stored import Stored, scan_grid, sliced
 
 _SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER = "0020|000e", "0020|0011", "0020|0013"
 _POSITION, _IMAGE_TYPE, _INSTANCE_UID = "0020|0032", "0008|0008", "0008|0018"
@@ -25,7 +27,6 @@ _POSITION, _IMAGE_TYPE, _INSTANCE_UID = "0020|0032", "0008|0008", "0008|0018"
 _NO_IMAGE = re.compile(
     rb"1\.2\.840\.10008\.(1\.3\.10|5\.1\.4\.1\.1\.(9|11|66|88|104|481\.[3-9]))\b|1\.3\.12\.2\.1107\.5\.9\.1\b"
 )
-_POSITION_TOLERANCE = 0.1  # of the gap between slices: positions are stored as rounded text
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +39,11 @@ class DicomFile:
     tags: dict[str, str]
 
     def stacks_with(self, other: "DicomFile") -> bool:
-        steps, others = self.grid_to_world[:3, :2], other.grid_to_world[:3, :2]
         return (
             self.shape[2] == 1
             and bool(self.tags[_POSITION] and other.tags[_POSITION])
             and (self.shape, self.n_components) == (other.shape, other.n_components)
-            and np.allclose(steps, others, rtol=0, atol=1e-3 * np.abs(steps).max())
+            and dicom_stack.are_parallel(self.grid_to_world, other.grid_to_world)
         )
 
 
@@ -76,20 +76,52 @@ def open_series(files: Sequence[DicomFile], name: str) -> Stored:
     first = files[0]
     if "MOSAIC" in first.tags[_IMAGE_TYPE]:
         raise InputError(f"{name}: is a Siemens mosaic; convert it to NIfTI first, for example with dcm2niix")
-    layers = _layers(files, name)
-    shape = (*first.shape[:2], first.shape[2] * len(layers))
-    grid = scan_grid(shape, _stack_to_world([layer[0] for layer in layers], name), name)
-    n_repeats, is_colour = len(layers[0]), first.n_components == 3
+    stack = dicom_stack.stack([part for file in files for part in _slabs(file)], name)
+    n_repeats, is_colour = len(stack.layers[0]), first.n_components == 3
+    is_flat = first.shape[2] > 1 and not first.grid_to_world[:3, 2].any()
     if is_colour and n_repeats > 1:
         raise InputError(f"{name}: is a time series in colour; name the files of one time point")
 
     def load(channels: slice) -> np.ndarray:
-        chosen = [layer[0 if is_colour else channels.start] for layer in layers]
-        slices = [itk.read_voxels(file.path, "GDCMImageIO", file.name) for file in chosen]
-        values = np.concatenate(slices, axis=2)
+        decode = lru_cache(maxsize=1)(partial(_read_voxels, is_flat=is_flat))
+        chosen = (layer[0 if is_colour else channels.start] for layer in stack.layers)
+        values = np.concatenate([slab.cut(decode(slab.path, slab.name)) for slab in chosen], axis=2)
         return values[..., channels] if is_colour else values
 
-    return Stored(grid, "scan", load, 3 if is_colour else n_repeats, is_colour)
+    shape = (*first.shape[:2], sum(len(layer[0].frames) for layer in stack.layers))
+    grid = scan_grid(shape, stack.grid_to_world, name)
+    itk_grid = partial(_itk_grid, first, stack, shape)
+    return Stored(grid, "scan", load, 3 if is_colour else n_repeats, is_colour, itk_grid=itk_grid)
+
+
+def _read_voxels(path: Path, name: str, is_flat: bool) -> np.ndarray:
+    if not is_flat:
+        return itk.read_voxels(path, "GDCMImageIO", name)
+    from amala.io.readers.dicom_frames import read_voxels
+
+    return read_voxels(path)
+
+
+def _slabs(file: DicomFile) -> list[Slab]:
+    """A file whole, or frame by frame if it describes them so."""
+    frames, n_frames = [], file.shape[2]
+    if n_frames > 1:
+        from amala.io.readers.dicom_frames import read_frames
+
+        frames = read_frames(file.path, n_frames, file.grid_to_world, file.name)
+    if frames:
+        return [Slab(file.path, file.name, range(k, k + 1), *frame) for k, frame in enumerate(frames)]
+    return [Slab(file.path, file.name, range(n_frames), file.grid_to_world, (float(file.tags[_INSTANCE_NUMBER] or 0),))]
+
+
+def _itk_grid(first: DicomFile, stack: dicom_stack.Stack, shape: tuple[int, ...]) -> Grid | None:
+    """ITK stacks the files of a series at right angles to the first, and frames as they come."""
+    if first.shape[2] > 1:
+        order = [frame for layer in stack.layers for slab in layer for frame in slab.frames]
+        return sliced(shape, first.grid_to_world) if order == list(range(shape[2])) else None
+    matrix = stack.layers[0][0].grid_to_world.copy()
+    matrix[:3, 2] *= np.linalg.norm(stack.grid_to_world[:3, 2]) / np.linalg.norm(matrix[:3, 2])
+    return sliced(shape, matrix)
 
 
 def _read_header(path: Path, name: str) -> DicomFile:
@@ -106,40 +138,3 @@ def _read_header(path: Path, name: str) -> DicomFile:
         header.GetNumberOfComponents(),
         tags,
     )
-
-
-def _layers(files: Sequence[DicomFile], name: str) -> list[list[DicomFile]]:
-    """The files at each position along the normal. Repeats (times, echoes) go by instance number."""
-    across, down = files[0].grid_to_world[:3, :2].T
-    normal = np.cross(across, down) / math.prod(np.linalg.norm([across, down], axis=1))
-    heights = np.array([file.grid_to_world[:3, 3] @ normal for file in files])
-    order = np.argsort(heights, kind="stable")
-    starts = np.flatnonzero(np.diff(heights[order]) > 1e-2 * np.linalg.norm(across)) + 1
-    layers = [sorted((files[index] for index in part), key=_instance_number) for part in np.split(order, starts)]
-    if len({len(layer) for layer in layers}) > 1:
-        fullest = max(layers, key=len)
-        raise InputError(
-            f"{name}: some slices are repeated and others not ({fullest[0].path.name} and "
-            f"{fullest[1].path.name} lie at one position); remove the copies, or restore the missing files"
-        )
-    return layers
-
-
-def _instance_number(file: DicomFile) -> float:
-    return float(file.tags[_INSTANCE_NUMBER] or 0)
-
-
-def _stack_to_world(files: list[DicomFile], name: str) -> np.ndarray:
-    """The third axis runs from slice to slice, which shears the grid when the gantry was tilted."""
-    matrix = files[0].grid_to_world.copy()
-    if len(files) > 1:
-        positions = np.array([file.grid_to_world[:3, 3] for file in files])
-        matrix[:3, 2] = step = (positions[-1] - positions[0]) / (len(files) - 1)
-        misses = np.linalg.norm(positions - np.linspace(positions[0], positions[-1], len(files)), axis=1)
-        if misses.max() > _POSITION_TOLERANCE * np.linalg.norm(step):
-            gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-            raise InputError(
-                f"{name}: its slices are unevenly spaced, from {gaps.min():.3g} mm to {gaps.max():.3g} mm "
-                f"after {files[gaps.argmax()].path.name}; restore the missing slice, or resample the series"
-            )
-    return matrix

@@ -7,6 +7,7 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 import SimpleITK as sitk
 
 from amala._errors import InputError
-from amala.io.readers.stored import MAX_DEFLATE_RATIO, Stored, require_bytes, scan_grid
+from amala.io.readers.stored import MAX_DEFLATE_RATIO, Stored, require_bytes, scan_grid, sliced
 
 _PRINTED_FAILURES = re.compile(rb"not read completely|Uncompress failed|premature end", re.IGNORECASE)
 _standard_error = threading.Lock()
@@ -31,7 +32,8 @@ def open_file(path: Path, name: str) -> Stored:
 
     is_colour = len(shape) <= 3 and n_components in (3, 4) and header.GetPixelID() == sitk.sitkVectorUInt8
     grid = scan_grid(shape[:3], grid_to_world(header), name)
-    return Stored(grid, "scan", load, 3 if is_colour else n_channels, is_colour)
+    itk_grid = partial(sliced, shape[:3], grid_to_world(header))
+    return Stored(grid, "scan", load, 3 if is_colour else n_channels, is_colour, itk_grid=itk_grid)
 
 
 def read_header(path: Path, image_io: str, name: str) -> Any:

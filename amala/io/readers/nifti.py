@@ -3,7 +3,8 @@
 import copy
 import glob
 import math
-import warnings
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 from numpy.lib.recfunctions import structured_to_unstructured
 
 from amala._errors import InputError
-from amala.imaging.image import Grid
 from amala.io.readers.formats import split_name
+from amala.io.readers.itk_grid import ask_itk
+from amala.io.readers.nifti_forms import Place, find_place
 from amala.io.readers.stored import (
     MAX_DEFLATE_RATIO,
     RAS_TO_LPS,
@@ -23,8 +25,6 @@ from amala.io.readers.stored import (
     scan_grid,
 )
 
-_MILLIMETRES_BY_CODE = {1: 1e3, 3: 1e-3}  # the low three bits of xyzt_units: metres, microns
-_SCANNER = 1  # the code of a form in the scanner's own coordinates
 _COMPRESSION = {".gz": MAX_DEFLATE_RATIO, ".mgz": MAX_DEFLATE_RATIO, ".bz2": math.inf, ".zst": math.inf}
 
 
@@ -35,7 +35,7 @@ def open_file(path: Path, name: str) -> Stored:
 
 def open_object(image: Any, name: str) -> Stored:
     shape = tuple(map(int, image.shape))
-    grid, rival = _grids(image, shape[:3], name)
+    place = _place(image, shape[:3], name)
     voxels = image.dataobj
     is_colour = voxels.dtype.names is not None
     if voxels.dtype.kind == "c":
@@ -61,7 +61,18 @@ def open_object(image: Any, name: str) -> Stored:
     is_scaled = voxels.dtype.kind in "iu" and (slope, intercept) != (1, 0)
     quantum = abs(slope) if is_scaled else 0.0
     n_channels = 3 if is_colour else n_volumes
-    return Stored(grid, "scan", load, n_channels, is_colour, rival_grid=rival, quantum=quantum)
+    stored = Stored(place.grid, "scan", load, n_channels, is_colour, rival_grid=place.rival, quantum=quantum)
+    if place.is_plain or not (is_on_disk and image.get_filename()):
+        return stored
+    return replace(stored, itk_grid=partial(ask_itk, Path(image.get_filename()), place.grid.shape))
+
+
+def _place(image: Any, shape: tuple[int, ...], name: str) -> Place:
+    header = image.header
+    affine = header.get_best_affine() if image.affine is None else image.affine
+    if isinstance(header, nibabel.Nifti1Header):
+        return find_place(header, affine, shape, name)
+    return Place(scan_grid(shape, RAS_TO_LPS @ affine, name))
 
 
 def _load(path: Path, name: str) -> Any:
@@ -88,22 +99,3 @@ def _read_checked(proxy: Any, index: tuple[Any, ...]) -> np.ndarray:
         while is_compressed and stream.read(2**20):
             pass
     return values
-
-
-def _grids(image: Any, shape: tuple[int, ...], name: str) -> tuple[Grid, Grid | None]:
-    """Where ITK places a NIfTI image, as will the tools that apply our warps; and nibabel, if elsewhere."""
-    header = image.header
-    affine = header.get_best_affine() if image.affine is None else image.affine
-    if not isinstance(header, nibabel.Nifti1Header):
-        return scan_grid(shape, RAS_TO_LPS @ affine, name), None
-    unit = _MILLIMETRES_BY_CODE.get(int(header["xyzt_units"]) & 7, 1.0)
-    in_millimetres = np.diag([unit, unit, unit, 1.0])
-    if not (header["sform_code"] or header["qform_code"]):  # the standard's method 1: spacing alone
-        return scan_grid(shape, in_millimetres @ np.diag([*header["pixdim"][1:4], 1.0]), name), None
-    grid = scan_grid(shape, in_millimetres @ RAS_TO_LPS @ affine, name)
-    if header["qform_code"] and header["sform_code"] > _SCANNER:
-        by_qform = scan_grid(shape, in_millimetres @ RAS_TO_LPS @ header.get_qform(), name)
-        if not grid.matches(by_qform, tolerance=0.1):
-            warnings.warn(f"{name}: its qform and sform disagree; the qform is used, as in ITK", stacklevel=2)
-            return by_qform, grid
-    return grid, None

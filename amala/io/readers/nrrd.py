@@ -1,6 +1,7 @@
 """NRRD, through pynrrd: unlike ITK it reads bzip2, and tells the units."""
 
 import math
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import nrrd
 import numpy as np
 
 from amala._errors import InputError
+from amala.io.readers.itk_grid import ask_itk
 from amala.io.readers.stored import MAX_DEFLATE_RATIO, Stored, millimetres, require_bytes, scan_grid
 
 _SIGNS_TO_LPS = {
@@ -44,7 +46,8 @@ def open_file(path: Path, name: str) -> Stored:
         values = nrrd.read(str(path), index_order="F")[0]
         return np.asarray(values.transpose(spatial + others).reshape(*shape, n_channels)[..., channels])
 
-    return Stored(grid, "scan", load, 3 if is_colour else n_channels, is_colour)
+    itk_grid = partial(ask_itk, path, grid.shape)
+    return Stored(grid, "scan", load, 3 if is_colour else n_channels, is_colour, itk_grid=itk_grid)
 
 
 def _directions(header: dict[str, Any], ndim: int) -> dict[int, np.ndarray]:

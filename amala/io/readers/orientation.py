@@ -20,5 +20,12 @@ class Turn(NamedTuple):
         """What was true of (rows, columns) as stored, for the upright picture."""
         return pair[::-1] if self.swaps else pair
 
+    def undoing(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The map from the indices of a turned array of this shape to those that they had before."""
+        matrix = np.eye(len(shape) + 1)
+        for axis in self.flips:
+            matrix[axis, [axis, -1]] = -1, shape[axis] - 1
+        return matrix[[*self.ordered((0, 1)), *range(2, len(matrix))]]
+
     def apply(self, values: np.ndarray) -> np.ndarray:
         return np.flip(values.swapaxes(0, 1) if self.swaps else values, self.flips)

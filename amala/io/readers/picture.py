@@ -1,6 +1,7 @@
 """PNG, JPEG and BMP, through Pillow."""
 
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from PIL import BmpImagePlugin, ExifTags, Image, ImageFile, JpegImagePlugin, Png
 
 from amala._errors import InputError
 from amala.imaging.image import Grid
+from amala.io.readers.itk_grid import ask_itk
 from amala.io.readers.orientation import Turn
 from amala.io.readers.stored import MAX_DEFLATE_RATIO, Stored, held_log, long_axes, require_bytes
 
@@ -50,6 +52,7 @@ def open_file(path: Path, name: str) -> Stored:
         palette=palette,
         is_placed=False,
         is_lossy=is_lossy,
+        itk_grid=partial(ask_itk, path, shape, turn.undoing(shape)[[1, 0, 2]]),  # ITK ignores EXIF, and runs (x, y)
     )
 
 

@@ -4,7 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ from amala.imaging.image import Grid, Kind
 
 MAX_DEFLATE_RATIO = 1032  # the most that gzip, zip and PNG can compress
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
+# The description in a NIfTI file of ours whose qform is there for ITK alone.
+SFORM_IS_TRUE = b"amala: the qform is where ITK places the source"
 
 _MILLIMETRES = {
     unit: length
@@ -46,6 +48,8 @@ class Stored:
     rival_grid: Grid | None = None  # where other tools place a file whose header gives two positions
     is_lossy: bool = False
     quantum: float = 0.0  # the step between values, where integers were stored with a scale
+    # Where ITK places the same voxels. None: as in the file that we would write, or ITK cannot open this one.
+    itk_grid: Callable[[], Grid | None] = field(default=lambda: None)
 
 
 def millimetres(unit: object) -> float | None:
@@ -58,18 +62,28 @@ def scan_grid(shape: Sequence[int], grid_to_world: np.ndarray, name: str) -> Gri
     axes = long_axes(shape, name)
     steps = grid_to_world[:3, axes]
     spacing = np.linalg.norm(steps, axis=0)
-    if not (np.isfinite(grid_to_world[:3, [*axes, 3]]).all() and spacing.all() and _spread(steps) > 1e-3):
+    if not (np.isfinite(grid_to_world[:3, [*axes, 3]]).all() and spacing.all() and spread(steps) > 1e-3):
         raise InputError(f"{name}: the voxel size or orientation in its header is zero, flat or not a number")
     kept = [0, 1, 2]
     if len(axes) == 2:
         # ITK reads a 2D file by its x and y, and keeps the pixel size. Other slices keep their nearest plane.
-        as_itk = len(shape) == 2 and _spread(steps[:2]) > 1e-3
+        as_itk = len(shape) == 2 and spread(steps[:2]) > 1e-3
         kept.remove(2 if as_itk else int(np.abs(np.cross(*steps.T)).argmax()))
         steps = steps[kept] / np.linalg.norm(steps[kept], axis=0) * spacing
     matrix = np.eye(len(axes) + 1)
     matrix[:-1, :-1] = steps
     matrix[:-1, -1] = grid_to_world[kept, 3]
     return Grid(tuple(int(shape[axis]) for axis in axes), matrix)
+
+
+def sliced(size: tuple[int, ...], grid_to_world: np.ndarray) -> Grid | None:
+    """Without an axis of one voxel, as SimpleITK's `image[:, :, 0]` drops it: with the world's axis of that number."""
+    axes = [axis for axis, length in enumerate(size) if length > 1]
+    matrix = grid_to_world[np.ix_([*axes, 3], [*axes, 3])]
+    if not np.linalg.det(matrix):
+        matrix[:-1, :-1] = np.diag(np.linalg.norm(grid_to_world[:3, axes], axis=0))
+    is_sound = len(axes) > 1 and np.isfinite(matrix).all() and spread(matrix[:-1, :-1]) > 1e-3
+    return Grid(tuple(size[axis] for axis in axes), matrix) if is_sound else None
 
 
 def long_axes(shape: Sequence[int], name: str) -> list[int]:
@@ -123,7 +137,7 @@ def held_log(logger_name: str) -> Iterator[list[logging.LogRecord]]:
         logger.removeFilter(hold)
 
 
-def _spread(steps: np.ndarray) -> float:
+def spread(steps: np.ndarray) -> float:
     """The area or volume spanned by the columns at unit length: 1 when orthogonal, 0 when flat."""
     lengths = np.linalg.norm(steps, axis=0)
     if not lengths.all():

@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -13,6 +14,7 @@ import tifffile
 
 from amala._errors import InputError
 from amala.imaging.image import Grid
+from amala.io.readers.itk_grid import ask_itk
 from amala.io.readers.orientation import Turn
 from amala.io.readers.stored import (
     MAX_DEFLATE_RATIO,
@@ -25,6 +27,7 @@ from amala.io.readers.stored import (
 
 _DEPTH_AXES = "ZIQ"  # tifffile's names for depth, a run of pages, and an axis of unknown meaning
 _RATIOS = {"NONE": 1, "ADOBE_DEFLATE": MAX_DEFLATE_RATIO, "DEFLATE": MAX_DEFLATE_RATIO, "LZW": 4096}
+_LEFT_UNDONE_BY_ITK = {5: 5, 6: 7, 7: 5, 8: 7}  # of each orientation: libtiff flips, but never swaps the axes
 
 
 def open_file(path: Path, name: str) -> Stored:
@@ -36,7 +39,8 @@ def open_file(path: Path, name: str) -> Stored:
         if not parts[0].is_multifile:
             n_bytes = math.prod(sizes) * int(np.min(page.bitspersample)) // 8
             require_bytes(n_bytes, path, name, _RATIOS.get(compression, math.inf))
-        turn = Turn.of(page.tags.valueof("Orientation", 1))
+        orientation = page.tags.valueof("Orientation", 1)
+        turn = Turn.of(orientation)
         spacing = _spacing(tiff, page)
         # ImageJ's lookup tables, inverted or coloured, only change how the values are shown.
         shown_as = "MINISBLACK" if tiff.is_imagej and "S" not in axes else getattr(page.photometric, "name", "")
@@ -69,8 +73,11 @@ def open_file(path: Path, name: str) -> Stored:
     height, width = turn.ordered(shape[:2])
     step_y, step_x = turn.ordered((spacing[1], spacing[0]))
     grid = scan_grid((width, height, *shape[2:]), np.diag([step_x, step_y, spacing[2], 1.0]), name)
-    if not depth:  # a picture's array runs (y, x)
-        grid = Grid((height, width), grid.grid_to_world[:, [1, 0, 2]])
+    to_itk = Turn.of(_LEFT_UNDONE_BY_ITK.get(orientation, 1)).undoing((height, width, *shape[2:]))
+    if depth:
+        to_itk = to_itk[np.ix_([1, 0, 2, 3], [1, 0, 2, 3])]
+    else:  # a picture's array runs (y, x)
+        grid, to_itk = Grid((height, width), grid.grid_to_world[:, [1, 0, 2]]), to_itk[[1, 0, 2]]
     return Stored(
         grid,
         "scan" if depth else "picture",
@@ -80,6 +87,7 @@ def open_file(path: Path, name: str) -> Stored:
         palette=palette if n_channels == 1 else None,
         is_placed=False,
         is_lossy=compression == "JPEG",
+        itk_grid=partial(ask_itk, path, grid.shape, to_itk),
     )
 
 
