@@ -17,8 +17,9 @@ from scipy import linalg, ndimage
 
 from amala.imaging.image import Grid, Image
 from amala.imaging.transform import SubjectTransform
-from amala.io.export import write_image, write_labels, write_warp
+from amala.io.export import write_image, write_labels, write_warps
 from amala.io.inputs.sources import read_image
+from amala.io.views import View
 
 CASES = {"2D PNG": ("png", (112, 64)), "2D NIfTI": ("nii.gz", (90, 80)), "3D NIfTI": ("nii.gz", (40, 50, 36))}
 # Grey levels run from 0 to 255. A voxel on the very edge, or tied between labels, may fall on either side.
@@ -68,8 +69,8 @@ def compare(path: Path, rng: np.random.Generator) -> dict[str, tuple[np.ndarray,
     own, template, kind = subject.grid, transform.template_grid, subject.kind
     warped = np.nan_to_num(transform.to_template(subject.data))
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
-    warp = str(write_warp(folder / "warp", transform.warp(), template)[0])
-    inverse_warp = str(write_warp(folder / "inverse_warp", transform.inverse_warp(), own)[0])
+    views = View.of(template, kind), View.of(own, kind)
+    warp, inverse_warp = map(str, write_warps(folder / "subject", transform, *views))
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),

@@ -11,8 +11,8 @@ from amala._core.threads import thread_count
 from amala._errors import InputError
 from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources
 from amala.estimators.modes import PrincipalModes, find_principal_modes
-from amala.io.export import nifti_affine
 from amala.io.inputs.listing import Images
+from amala.io.views import nifti_affine
 from amala.models.template.model import TemplateModel
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase

@@ -22,6 +22,7 @@ from amala.io import export
 from amala.io.inputs.listing import ImageLike
 from amala.io.inputs.sources import Source, read_image, read_label_map
 from amala.io.storage import PathLike
+from amala.io.views import View
 from amala.io.workspace import make_folder
 from amala.models.template.inference import draw_posterior, shortening
 from amala.pipeline.blocks import ImageBlock, Subject, map_images
@@ -253,18 +254,19 @@ class Registration:
         make_folder(folder)
         stem, kind = os.path.join(folder, self.name), self._subject.source.header()[1]
         template, own = self._fitted.frame.grid, self._subject.grid
+        in_itk = self._subject.source.itk_grid()
+        views = View.of(template, self._fitted.frame.kind), View.of(own, kind, in_itk)
         written = [
             *export.write_image(Path(f"{stem}_warped"), np.nan_to_num(self.warped), template, kind),
             *export.write_image(Path(f"{stem}_jacobian"), self.jacobian, template, kind),
-            *export.write_warp(Path(f"{stem}_warp"), np.moveaxis(self.warp, -1, 0), template),
-            *export.write_warp(Path(f"{stem}_inverse_warp"), np.moveaxis(self.inverse_warp, -1, 0), own),
+            *export.write_warps(stem, self._transform, *views),
         ]
         if self.labels is not None:
-            written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind)
+            written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind, in_itk)
         if len(self._matched.draws):
-            written += export.write_image(Path(f"{stem}_displacement_sd"), self.displacement_sd, own, kind)
+            written += export.write_image(Path(f"{stem}_displacement_sd"), self.displacement_sd, own, kind, in_itk)
             if maps := list(self.label_probabilities.values()):
-                written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind)
+                written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind, in_itk)
         return written
 
     @property

@@ -39,6 +39,10 @@ class Source:
         stored = self._open()
         return stored.grid, stored.kind
 
+    def itk_grid(self) -> Grid | None:
+        """Where ITK places the image's file, if it opens it."""
+        return self._open().itk_grid()
+
     def read(self) -> Image:
         """Float32 grey levels, NaN where masked or not finite. Only a plain array may be blank."""
         image = self._read()
