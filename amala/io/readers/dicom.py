@@ -5,6 +5,7 @@ slope varies, and it ignores gantry tilt and missing slices. So ITK decodes each
 """
 
 import itertools
+import math
 import re
 from collections import defaultdict
 from collections.abc import Sequence
@@ -21,12 +22,15 @@ from amala.io.readers.dicom_stack import Slab
 from amala.io.readers.stored import Stored, scan_grid, sliced
 
 _SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER = "0020|000e", "0020|0011", "0020|0013"
-_POSITION, _IMAGE_TYPE, _INSTANCE_UID = "0020|0032", "0008|0008", "0008|0018"
+_POSITION, _IMAGE_TYPE, _INSTANCE_UID, _BITS = "0020|0032", "0008|0008", "0008|0018", "0028|0100"
 # Storage classes without an image: directories, waveforms, presentation states, raw data, reports,
 # documents, radiotherapy structures and plans, and Siemens's private objects.
 _NO_IMAGE = re.compile(
     rb"1\.2\.840\.10008\.(1\.3\.10|5\.1\.4\.1\.1\.(9|11|66|88|104|481\.[3-9]))\b|1\.3\.12\.2\.1107\.5\.9\.1\b"
 )
+_UNCOMPRESSED = re.compile(rb"\x02\0\x10\0UI..1\.2\.840\.10008\.1\.2(\.[12])?\0")  # its transfer syntax
+_PIXEL_DATA = re.compile(rb"\xe0\x7f[\x08\x09\x10]\0|\x7f\xe0\0\x10")  # its tag, in either byte order
+_LONG_HEADER = 2**20  # bytes
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +80,8 @@ def open_series(files: Sequence[DicomFile], name: str) -> Stored:
     first = files[0]
     if "MOSAIC" in first.tags[_IMAGE_TYPE]:
         raise InputError(f"{name}: is a Siemens mosaic; convert it to NIfTI first, for example with dcm2niix")
+    for file in files:
+        _require_pixels(file)
     stack = dicom_stack.stack([part for file in files for part in _slabs(file)], name)
     n_repeats, is_colour = len(stack.layers[0]), first.n_components == 3
     is_flat = first.shape[2] > 1 and not first.grid_to_world[:3, 2].any()
@@ -92,6 +98,21 @@ def open_series(files: Sequence[DicomFile], name: str) -> Stored:
     grid = scan_grid(shape, stack.grid_to_world, name)
     itk_grid = partial(_itk_grid, first, stack, shape)
     return Stored(grid, "scan", load, 3 if is_colour else n_repeats, is_colour, itk_grid=itk_grid)
+
+
+def _require_pixels(file: DicomFile) -> None:
+    """ITK makes up the pixels that a header promises and an uncompressed file does not hold."""
+    n_bytes = math.prod(file.shape) * int(file.tags[_BITS] or 8) // 8
+    spare = file.path.stat().st_size - n_bytes
+    with file.path.open("rb") as stream:
+        if spare > _LONG_HEADER or not _UNCOMPRESSED.search(stream.read(1024)):
+            return
+        stream.seek(0)
+        if not _PIXEL_DATA.search(stream.read(max(spare, 0))):
+            size = " x ".join(map(str, file.shape))
+            raise InputError(
+                f"{file.name}: holds fewer than the {size} pixels of its header; it is cut short or damaged"
+            )
 
 
 def _read_voxels(path: Path, name: str, is_flat: bool) -> np.ndarray:
@@ -128,7 +149,7 @@ def _read_header(path: Path, name: str) -> DicomFile:
     header = itk.read_header(path, "GDCMImageIO", name)
     tags = {
         tag: header.GetMetaData(tag).strip(" \0") if header.HasMetaDataKey(tag) else ""
-        for tag in (_SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER, _POSITION, _IMAGE_TYPE, _INSTANCE_UID)
+        for tag in (_SERIES_UID, _SERIES_NUMBER, _INSTANCE_NUMBER, _POSITION, _IMAGE_TYPE, _INSTANCE_UID, _BITS)
     }
     return DicomFile(
         path.absolute(),

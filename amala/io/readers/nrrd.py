@@ -41,6 +41,7 @@ def open_file(path: Path, name: str) -> Stored:
     if "%" in data_file or data_file.startswith("LIST"):
         raise InputError(f"{name}: spreads its voxels over several files; save it as one .nrrd")
     require_bytes(math.prod(sizes), path.parent / data_file, name, _COMPRESSION.get(header["encoding"], 1))
+    require_bytes(header.get("line skip", header.get("lineskip", 0)), path.parent / data_file, name)
 
     def load(channels: slice) -> np.ndarray:
         values = nrrd.read(str(path), index_order="F")[0]

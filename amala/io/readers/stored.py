@@ -17,6 +17,7 @@ MAX_DEFLATE_RATIO = 1032  # the most that gzip, zip and PNG can compress
 RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
 # The description in a NIfTI file of ours whose qform is there for ITK alone.
 SFORM_IS_TRUE = b"amala: the qform is where ITK places the source"
+_VAST, _MOST_ANISOTROPY = 1e12, 1e5
 
 _MILLIMETRES = {
     unit: length
@@ -61,9 +62,11 @@ def scan_grid(shape: Sequence[int], grid_to_world: np.ndarray, name: str) -> Gri
     """The grid of up to three axes under a 4 x 4 map to LPS. A volume one voxel thick is a 2D image."""
     axes = long_axes(shape, name)
     steps = grid_to_world[:3, axes]
-    spacing = np.linalg.norm(steps, axis=0)
-    if not (np.isfinite(grid_to_world[:3, [*axes, 3]]).all() and spacing.all() and spread(steps) > 1e-3):
+    if is_finite := np.isfinite(grid_to_world[:3, [*axes, 3]]).all() and steps.any(axis=0).all():
+        _require_plausible(np.hypot.reduce(steps, axis=0), grid_to_world[:3, 3], name)
+    if not (is_finite and spread(steps) > 1e-3):
         raise InputError(f"{name}: the voxel size or orientation in its header is zero, flat or not a number")
+    spacing = np.linalg.norm(steps, axis=0)
     kept = [0, 1, 2]
     if len(axes) == 2:
         # ITK reads a 2D file by its x and y, and keeps the pixel size. Other slices keep their nearest plane.
@@ -74,6 +77,17 @@ def scan_grid(shape: Sequence[int], grid_to_world: np.ndarray, name: str) -> Gri
     matrix[:-1, :-1] = steps
     matrix[:-1, -1] = grid_to_world[kept, 3]
     return Grid(tuple(int(shape[axis]) for axis in axes), matrix)
+
+
+def _require_plausible(spacing: np.ndarray, origin: np.ndarray, name: str) -> None:
+    least, most = float(spacing.min()), float(spacing.max())
+    if not (least >= 1 / _VAST and most <= min(_VAST, _MOST_ANISOTROPY * least)):
+        raise InputError(
+            f"{name}: its voxels measure {' x '.join(f'{side:.3g}' for side in spacing)} mm, but sides must be from "
+            f"{1 / _VAST:g} to {_VAST:g} mm and within a factor of {_MOST_ANISOTROPY:g}; correct its header"
+        )
+    if np.abs(origin).max() > _VAST * least:
+        raise InputError(f"{name}: lies more than {_VAST:g} voxels from the origin; correct its header")
 
 
 def sliced(size: tuple[int, ...], grid_to_world: np.ndarray) -> Grid | None:
