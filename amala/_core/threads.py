@@ -14,6 +14,9 @@ from amala._errors import InputError
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+MOST_THREADS = 4096
+# Threads beyond the cores gain nothing, and OpenMP ends the process if it cannot start them all.
+_ALWAYS_GRANTED = 16
 _forked = False
 
 
@@ -28,16 +31,18 @@ if hasattr(os, "register_at_fork"):
 
 def thread_count(n_jobs: int | None = None) -> int:
     """None means OMP_NUM_THREADS or else every core; -1 every core, -2 all but one, and so on."""
+    name, asked = "the number of threads (n_jobs, --threads)", os.environ.get("OMP_NUM_THREADS", "").split(",")[0]
+    if n_jobs is None and asked.strip().isdecimal() and int(asked) > 0:
+        name, n_jobs = "OMP_NUM_THREADS", int(asked)
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise InputError(f"the number of threads must be a whole number other than 0, not {n_jobs!r}")
+        raise InputError(f"{name} must be a whole number other than 0, not {n_jobs!r}")
+    if n_jobs is not None and abs(n_jobs) > MOST_THREADS:
+        raise InputError(f"{name} must be at most {MOST_THREADS:,} in size, got {n_jobs}; unset, it means every core")
     # GNU OpenMP hangs in a forked child once the parent has used threads.
     if _forked or not has_openmp():
         return 1
     if n_jobs is not None and n_jobs > 0:
-        return min(int(n_jobs), 1024)
-    asked = os.environ.get("OMP_NUM_THREADS", "")
-    if n_jobs is None and asked.isdecimal() and int(asked) > 0:
-        return thread_count(int(asked))
+        return min(int(n_jobs), max(os.cpu_count() or 1, _ALWAYS_GRANTED))
     return max(_usable_cores() + 1 + (n_jobs or -1), 1)
 
 

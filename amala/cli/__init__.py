@@ -15,6 +15,11 @@ from amala.cli import classify, demo, fit, register, sample
 
 COMMANDS = {"fit": fit, "register": register, "sample": sample, "classify": classify, "demo": demo}
 INTERRUPTED = 130
+_WITH_LESS_MEMORY = {
+    "fit": "fit a coarser template with --spacing",
+    "register": "give fewer images at a time, or use fewer --draws or --threads",
+    "classify": "use fewer --threads, or learn coarser templates with --spacing",
+}
 
 
 class _Version(argparse.Action):
@@ -43,16 +48,16 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
-    arguments = make_parser().parse_args(words)
-    arguments.command_line = shlex.join(["amala", *words])
     try:
+        arguments = make_parser().parse_args(words)
+        arguments.command_line = shlex.join(["amala", *words])
         with _plain_warnings(), _termination_as_interrupt():
             arguments.run(arguments)
     except (InputError, OSError) as error:
         _complain("error", error)
         return 1
     except MemoryError:
-        _complain("error", "out of memory; free some, or fit a coarser template with --spacing")
+        _complain("error", f"out of memory; free some, or {_WITH_LESS_MEMORY.get(words[0], 'use fewer --threads')}")
         return 1
     except KeyboardInterrupt as interrupt:
         _complain("stopped", str(interrupt) or "interrupted")

@@ -4,6 +4,8 @@ from argparse import ArgumentParser, Namespace
 
 from amala.cli import flags
 
+MOST_SAMPLES = 1_000_000  # each is up to three files in one folder
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_atlas(parser)
@@ -15,11 +17,19 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    from amala._checks import LIMITS, check_count
     from amala.cli.outputs import SAMPLE_FILES, write_samples
+    from amala.estimators.base import fit_of
     from amala.estimators.loading import load_kind
-    from amala.io.workspace import claimed_folder
+    from amala.io.workspace import claimed_folder, require_space
 
+    count = arguments.n_samples
+    check_count("the number of samples (-n)", count, limit=(MOST_SAMPLES, LIMITS["n_samples"][1]))
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **flags.run_options(arguments))
     with claimed_folder(arguments.output, SAMPLE_FILES, arguments.overwrite) as folder:
-        write_samples(model, arguments.n_samples, folder, noise=arguments.noise, paired=arguments.paired)
-    print(f"Drew {arguments.n_samples}: see {folder}")
+        n_voxels = fit_of(model).fitted.template.size
+        require_space(
+            folder, count * n_voxels, f"writing {count:,} samples", "ask for fewer with -n"
+        )  # a byte at least
+        write_samples(model, count, folder, noise=arguments.noise, paired=arguments.paired)
+    print(f"Drew {count}: see {folder}")

@@ -1,39 +1,67 @@
 """The place for a run's results: it has it to itself, and replaces nothing unasked."""
 
+import errno
 import os
 import re
+import shutil
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from amala._errors import InputError
+from amala.execution.memory import format_bytes
 from amala.io.storage import PARTIAL, PathLike, writing
 
 LOCK_NAME = ".amala.lock"
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP)  # as on NFS without a lock daemon, where a run goes on unguarded
 
 
 @contextmanager
 def locked_folder(path: PathLike) -> Iterator[Path]:
-    """Create the folder if need be and keep other runs out. The system frees the lock of a killed run."""
-    import filelock
+    """Create the folder if need be and keep other runs out. The system frees the lock of a killed run.
 
+    If the block fails before writing anything, the folders that were made for it are removed again.
+    """
     folder = Path(path)
     if os.path.isfile(folder):
         raise InputError(f"{folder}: is a file, where a folder for the results is needed")
-    lock = filelock.FileLock(folder / LOCK_NAME, timeout=0)
+    made = [each for each in (folder, *folder.parents) if not os.path.lexists(each)]
     with writing(folder):
         folder.mkdir(parents=True, exist_ok=True)
+    try:
+        with _locked(folder / LOCK_NAME):
+            for leftover in folder.glob(PARTIAL + "*"):
+                with suppress(OSError):
+                    leftover.unlink()
+            yield folder
+    except BaseException:
+        with suppress(OSError):
+            for each in made:
+                each.rmdir()
+        raise
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    import filelock
+
+    lock = filelock.FileLock(path, timeout=0)
+    with writing(path.parent):
         try:
             lock.acquire()
         except filelock.Timeout:
-            raise InputError(f"{folder}: another run is writing here; wait, or choose another folder") from None
+            advice = f"wait, or choose another folder. If none is, delete {path}"
+            raise InputError(f"{path.parent}: another run is writing here; {advice}") from None
+        except OSError as error:
+            if error.errno not in _NO_LOCKS:
+                raise
     try:
-        for leftover in folder.glob(PARTIAL + "*"):
-            with suppress(OSError):
-                leftover.unlink()
-        yield folder
+        yield
     finally:
+        # While it is held, or it might be another run's by then. Windows refuses, and filelock removes it there.
+        with suppress(OSError):
+            path.unlink()
         lock.release()
 
 
@@ -42,21 +70,14 @@ def claimed_folder(path: PathLike, results: str, overwrite: bool) -> Iterator[Pa
     """Lock a folder for a run whose files match the expression `results`.
 
     Once the run has succeeded, earlier results that it did not replace are removed, since they would pass for
-    its own. If it fails before writing anything, a folder that was made for it is removed again.
+    its own.
     """
-    is_new, pattern = not os.path.lexists(path), re.compile(results)
+    pattern = re.compile(results)
     with locked_folder(path) as folder:
         earlier = {file: _stamp(file) for file in sorted(folder.iterdir()) if pattern.fullmatch(file.name)}
         if earlier and not overwrite:
             raise _exists(next(iter(earlier)))
-        try:
-            yield folder
-        except BaseException:
-            if is_new and os.listdir(folder) == [LOCK_NAME]:
-                with suppress(OSError):
-                    (folder / LOCK_NAME).unlink()
-                    folder.rmdir()
-            raise
+        yield folder
         for file, stamp in earlier.items():
             if file.is_file() and _stamp(file) == stamp:
                 file.unlink()
@@ -70,6 +91,13 @@ def claim_file(path: PathLike, overwrite: bool) -> None:
         raise _exists(path)
     with writing(Path(path)):
         tempfile.TemporaryFile(dir=Path(path).parent).close()
+
+
+def require_space(folder: Path, n_bytes: float, what: str, way_out: str) -> None:
+    usage = shutil.disk_usage(folder)
+    if usage.total and n_bytes > usage.free:  # some network file systems give no size
+        sizes = f"at least {format_bytes(n_bytes)}, but {format_bytes(usage.free)} is free"
+        raise InputError(f"{folder}: {what} needs {sizes}; {way_out}, or write elsewhere")
 
 
 def _exists(path: PathLike) -> InputError:

@@ -1,4 +1,4 @@
-"""How much memory a fit takes, and whether its images must wait on disk.
+"""How much memory a fit and its uses take, and whether its images must wait on disk.
 
 The figures are peaks of resident memory, measured with benchmarks/memory.py and rounded up.
 """
@@ -8,12 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amala.execution.memory import memory_refusal, room
+from amala.execution.memory import memory_refusal, require_memory, room
 from amala.execution.population import FAN_IN, split_into_blocks
-from amala.imaging.alignment.build import checked_spacing
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.image import Grid
 from amala.models.defaults import MOST_FULLY_DENSE
+from amala.pipeline.lengths import check_lengths, template_spacing
 from amala.pipeline.options import METRICS, AtlasOptions, settings_for
 
 OVERHEAD = 60e6  # bytes: dense matrices, batches, and libraries that are loaded on the way
@@ -23,7 +23,9 @@ PILOT = 12  # of each image from which the frame is built
 TEMPLATE = 330  # of the template: statistics (start, current, new), parameters and the solver's vectors
 STATISTICS = 70  # of each partial sum that waits in the tree
 IMAGE = 8  # of each image in memory, with and without its shading
+SAMPLE = 8  # of each drawn image, in working and in the user's grey levels
 # Bytes a coordinate of z:
+SAMPLE_COORDINATE = 24  # of each drawn image
 CHAIN = 40  # of each image in memory, before and after an iteration
 SAMPLER = 200  # of each image in the block at work
 
@@ -49,23 +51,41 @@ def fit_bytes(options: AtlasOptions, n_images: int, n_voxels: float, dim: int = 
 
 
 def check_headers(options: AtlasOptions, pilot: Sequence[Grid], reference: Grid | None, n_images: int) -> None:
-    """Refuse, before a voxel is read, a fit that streaming would not save."""
+    """Refuse, before a voxel is read, a fit that streaming would not save, and lengths that are out of all scale."""
     sizes = [np.prod(grid.shape, dtype=float) for grid in pilot]
     needed, available = READING * max(sizes) + PILOT * sum(sizes), room()
     if needed > max(available, OVERHEAD):
         largest = _times(pilot[int(np.argmax(sizes))].shape)
         raise memory_refusal(f"aligning images of {largest} voxels", needed, available, "crop or downsample them")
     grid = reference or pilot[int(np.argsort(sizes)[len(sizes) // 2])]
-    spacing = grid.spacing if options.spacing is None else checked_spacing(options.spacing, grid.ndim)
+    spacing = template_spacing(options, grid)
     shape = np.maximum(np.round(grid.shape * grid.spacing / spacing), 1)
     _require_room(options, n_images, shape, spacing, 0, available)
+    check_lengths(options, shape, spacing)
 
 
 def must_stream(options: AtlasOptions, frame: Frame, n_images: int, available: float) -> bool:
     """Now that the template's grid is known. `available` is the room there was before the pilot was read."""
     grid = frame.grid
+    _require_room(options, n_images, np.array(grid.shape), grid.spacing, 0, available)  # before counts can overflow
     dim = grid.ndim * int(np.prod(settings_for(options, frame, 0, 1, 1).control_points))
     return _require_room(options, n_images, np.array(grid.shape), grid.spacing, dim, available) > available
+
+
+def check_draws(n_draws: int, n_images: int, dim: int) -> None:
+    what = f"keeping {n_draws:,} draws (n_draws, --draws) for each of {n_images:,} images"
+    require_memory(4.0 * n_draws * n_images * dim, what, "50 draws will do, or register fewer images at a time")
+
+
+def check_samples(n_samples: int, grid: Grid, dim: int) -> None:
+    n_bytes = n_samples * (SAMPLE * math.prod(grid.shape) + SAMPLE_COORDINATE * dim)
+    require_memory(n_bytes, f"drawing {n_samples:,} samples at once", "draw them in batches, or with `amala sample`")
+
+
+def check_modes(n_modes: int, grid: Grid, dim: int) -> None:
+    count = min(n_modes, dim)
+    n_bytes = count * (SAMPLE * grid.ndim * math.prod(grid.shape) + SAMPLE_COORDINATE * (dim + count))
+    require_memory(n_bytes, f"finding {count:,} principal modes", "ask for fewer (n_modes)")
 
 
 def _require_room(
@@ -80,6 +100,8 @@ def _require_room(
             factor = 1.15 * ((needed - OVERHEAD) / (available - OVERHEAD)) ** (1 / len(shape))
             enough = f"{factor * np.exp(np.log(spacing).mean()):.2g}"
             way_out = f"use a coarser template, such as spacing={enough} (--spacing {enough})"
+        if options.align == "none":
+            way_out = f"if the headers place the images far apart, let them be aligned; or else {way_out}"
         raise memory_refusal(f"a template of {_times(shape.tolist())} voxels", needed, available, way_out)
     return resident
 

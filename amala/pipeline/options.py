@@ -5,8 +5,10 @@ from typing import Any, get_args
 
 import numpy as np
 
-from amala._checks import RandomState, check_choice, check_count, check_positive
+from amala._checks import RandomState, check_between, check_choice, check_count, check_counts, check_positive
+from amala._core.threads import thread_count
 from amala._errors import InputError
+from amala._feedback import warn
 from amala.imaging.alignment.frame import Frame
 from amala.io.inputs.listing import ImageLike
 from amala.models.template.settings import DeformationKind, Settings, choose_settings
@@ -14,7 +16,9 @@ from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
 
 METRICS = {"auto": None, "shared": False, "per-image": True}
-_POSITIVE = ("control_spacing", "deformation_sd", "covariance_weight", "template_width", "temperature")
+_LENGTHS = ("control_spacing", "deformation_sd", "template_width")  # their limits follow from the images
+_RANGES = {"covariance_weight": (1e-12, 1e15), "temperature": (1e-6, 1e6)}
+_USEFUL_TEMPERATURES = 1e-2, 1e4
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -51,17 +55,22 @@ def values_of(options: AtlasOptions, kind: type[AtlasOptions] | None = None) -> 
 
 def check_options(options: AtlasOptions) -> None:
     """All that can be checked before an image is read."""
-    for name in _POSITIVE:
+    thread_count(options.n_jobs)
+    for name in _LENGTHS:
         if getattr(options, name) is not None:
             check_positive(name, getattr(options, name))
+    for name, ends in _RANGES.items():
+        if getattr(options, name) is not None:
+            check_between(name, getattr(options, name), *ends)
+    if options.temperature and not _USEFUL_TEMPERATURES[0] <= options.temperature <= _USEFUL_TEMPERATURES[1]:
+        warn(f"temperature is {options.temperature:g}, where 1 is the exact model; leave it out for the default")
     for name in ("n_iter", "n_steps"):
         if getattr(options, name) is not None:
             check_count(name, getattr(options, name))
     if options.control_points is not None:
         if options.control_spacing is not None:
             raise InputError("give control_points or control_spacing, not both")
-        for count in np.ravel(np.array(options.control_points, dtype=object)):
-            check_count("control_points", count)
+        check_counts("control_points", options.control_points)
     check_count("n_components", getattr(options, "n_components", 1))
     check_choice("deformation", options.deformation, get_args(DeformationKind))
     check_choice("metric", options.metric, tuple(METRICS))

@@ -31,6 +31,7 @@ from amala.pipeline.checkpoint import (
     require_same_options,
     write_checkpoint,
 )
+from amala.pipeline.finished import digest
 from amala.pipeline.footprint import checkpoint_bytes
 from amala.pipeline.options import AtlasOptions
 from amala.pipeline.training import Setup, Training
@@ -84,6 +85,10 @@ class Checkpoint:
             blocks = range(len(self.setup.blocks))
             self._data.population.restore(models[0].read_chains(part(f"blocks/{index}")) for index in blocks)
             return Progress.from_arrays(part("progress"), models)
+
+    def digest(self) -> str | None:
+        """Of the inputs. Without a path it would cost a pass over them, and there is none."""
+        return digest(self._fingerprints()) if self._path else None
 
     def __call__(self, progress: Progress) -> None:
         if self._path:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala._checks import check_positive
+from amala._checks import check_between, check_positive
 from amala._core import langevin
 from amala.samplers.base import Observer, Sampler, StepInfo
 from amala.samplers.chains import Chains
@@ -23,9 +23,10 @@ class Langevin(Sampler):
 
     def __post_init__(self) -> None:
         check_positive("target_acceptance", self.target_acceptance, below=1)
-        for name in ("step_size", "drift_threshold"):
-            if getattr(self, name) is not None:
-                check_positive(name, getattr(self, name))
+        if self.step_size is not None:
+            check_between("step_size", self.step_size, 1e-100, 1e100)  # its powers must be numbers too
+        if self.drift_threshold is not None:
+            check_positive("drift_threshold", self.drift_threshold)
 
     def advance(
         self,

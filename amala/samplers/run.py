@@ -76,13 +76,13 @@ def sample(
     """
     sampler = get_sampler(sampler)
     check_count("n_draws", n_draws)
-    chains = Chains.start(_starting_points(x0, n_chains), seed_from(random_state))
-    n_chains, dim = chains.position.shape
+    start = _starting_points(x0, n_chains)
+    n_chains, dim = start.shape
     if n_warmup is None:
         n_warmup = min(max(10 * dim, 1000), 10_000)
     check_count("n_warmup", n_warmup, minimum=0)
     draws, log_density = _allocate(n_chains, n_draws, dim)
-    target = UserTarget(f, vectorized)
+    chains, target = Chains.start(start, seed_from(random_state)), UserTarget(f, vectorized)
     target.check_start(chains.position, "x0")
 
     bar = progress_bar(progress, n_warmup + n_draws, "warm-up", "step")
@@ -127,6 +127,6 @@ def _allocate(n_chains: int, n_draws: int, dim: int) -> tuple[np.ndarray, np.nda
         return np.empty((n_chains, n_draws, dim)), np.empty((n_chains, n_draws))
     except (MemoryError, ValueError):
         raise InputError(
-            f"{n_chains} chains of {n_draws:,} draws in dimension {dim:,} need "
-            f"{8e-9 * n_chains * n_draws * dim:,.0f} GB, more than there is; ask for fewer draws"
+            f"{n_chains:,} chains of {n_draws:,} draws in dimension {dim:,} need "
+            f"{8e-9 * n_chains * n_draws * dim:,.0f} GB, more than there is; ask for fewer draws or chains"
         ) from None
