@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import amala
+from amala._errors import InputError
 from amala.cli import flags
 
 CHECKPOINT = "checkpoint.zip"
@@ -19,7 +20,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
     parser.add_argument("--components", type=int, default=1, metavar="K", help="fit a mixture of K templates")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
-    parser.add_argument("--resume", action="store_true", help="go on from the folder's checkpoint, if it has one")
+    parser.add_argument(
+        "--resume", action="store_true", help="go on from the folder's checkpoint; leave a finished fit be"
+    )
     flags.add_run_flags(parser)
     flags.add_scheduler(parser)
     flags.add_model_flags(parser)
@@ -30,20 +33,41 @@ def run(arguments: Namespace) -> None:
     from amala.io.workspace import claimed_folder
 
     goes_on = arguments.resume and Path(arguments.output, CHECKPOINT).exists()
+    if arguments.resume and not goes_on and _was_fitted(arguments):
+        last_files = ["subjects.csv", *[REPORT] * (not arguments.no_report)]
+        if all(Path(arguments.output, name).exists() for name in last_files):
+            return print(f"Fitted already: see {arguments.output}")
+        goes_on = True  # it was stopped while writing
     with claimed_folder(arguments.output, FIT_FILES, arguments.overwrite or goes_on) as folder:
         fit_into(folder, arguments)
+
+
+def _was_fitted(arguments: Namespace) -> bool:
+    """Whether the folder holds the atlas of this very command."""
+    from amala.pipeline.finished import difference
+    from amala.pipeline.formats import FILE_NAME
+    from amala.pipeline.training import training_sources
+
+    if not (path := Path(arguments.output, FILE_NAME)).is_file():
+        return False
+    model = _model(arguments)
+    sources = training_sources(model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks)
+    if (other := difference(path, model, sources)) and not arguments.overwrite:
+        raise InputError(f"{path}: was fitted with {other}; write elsewhere, or replace it with --overwrite")
+    return not other
+
+
+def _model(arguments: Namespace) -> "amala.Atlas | amala.AtlasMixture":
+    options = flags.run_options(arguments) | flags.model_options(arguments)
+    if arguments.components == 1:
+        return amala.Atlas(**options)
+    return amala.AtlasMixture(n_components=arguments.components, **options)
 
 
 def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     from amala.cli.outputs import write_fit
 
-    start, checkpoint = time.perf_counter(), folder / CHECKPOINT
-    options = flags.run_options(arguments) | flags.model_options(arguments)
-    model: amala.Atlas | amala.AtlasMixture
-    if arguments.components == 1:
-        model = amala.Atlas(**options)
-    else:
-        model = amala.AtlasMixture(n_components=arguments.components, **options)
+    start, checkpoint, model = time.perf_counter(), folder / CHECKPOINT, _model(arguments)
     if arguments.overwrite and not arguments.resume:
         checkpoint.unlink(missing_ok=True)
     try:

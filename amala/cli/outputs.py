@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from amala._checks import check_count, seed_from
+from amala._checks import seed_from
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of, new_sources
@@ -19,7 +19,7 @@ from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, find_partners
 from amala.io.storage import PathLike, rows_without, write_csv
-from amala.pipeline.formats import FILE_NAME
+from amala.pipeline.formats import FILE_NAME, write_model
 from amala.report.content import atlases_of
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ _BATCH_VOXELS = 1 << 22
 
 
 def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
-    model.save(folder / FILE_NAME)
+    write_model(folder / FILE_NAME, model._fit, model, inputs=model._digest)
     for number, atlas in enumerate(atlases_of(model)):
         stem, frame = "template" if atlas is model else f"template_{number}", fit_of(atlas).fitted.frame
         export.write_image(folder / stem, atlas.template_, frame.grid, frame.kind, preview=True)
@@ -44,7 +44,6 @@ def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
 
 
 def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **options: bool) -> None:
-    check_count("the number of samples", n_samples)
     atlases = atlases_of(model)
     frame, rng = fit_of(atlases[0]).fitted.frame, np.random.default_rng(seed_from(model.random_state))
     has_labels = all(atlas.label_map_ is not None for atlas in atlases)

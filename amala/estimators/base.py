@@ -17,6 +17,7 @@ from amala.io.inputs.sources import Source, check_sources, collect_sources
 from amala.io.storage import PathLike
 from amala.models.template.plan import Phase
 from amala.pipeline.fits import AtlasFit, Fit, MixtureFit
+from amala.pipeline.footprint import check_draws, check_samples
 from amala.pipeline.formats import dump, restore, unpickled_fit, write_model
 from amala.pipeline.matching import log_likelihoods, log_membership
 from amala.pipeline.options import AtlasOptions, values_of
@@ -115,6 +116,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
     """A law of images: an atlas, or a mixture of them."""
 
     subjects_: Arrays
+    _digest: str | None = None  # of the inputs of a fit that had a checkpoint
 
     def fit(
         self,
@@ -158,6 +160,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
                 with showing(data.plan, start := saved.progress(models), self.progress) as bar:
                     end = run_phases(models, start, callbacks=[saved, bar])  # Algorithm 1, once a phase
                 self._adopt(self._summarize(data, end))  # the subjects' table and the vote of their labels
+        self._digest = saved.digest()
         warn_of(judge_fit(self._fit.history, self._fit.fitted, self.subjects_))
         return self
 
@@ -197,6 +200,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         """
         sources, fit = new_sources(self, images, masks), self._fit
         request = Request.of(n_draws, self.random_state if random_state is None else random_state, output)
+        check_draws(n_draws, len(sources), fit.fitted.parameters.resolution.dim)
         chosen = np.zeros(len(sources), int)
         if isinstance(fit, MixtureFit):
             chosen = log_membership(self, fit.fitted.frame, fit.scorer.likelihood, sources, client).argmax(axis=1)
@@ -273,6 +277,8 @@ class GenerativeEstimator(Estimator[Density], ABC):
             Only with `return_labels`.
         """
         check_count("n_samples", n_samples)
+        fitted = fit_of(self).fitted
+        check_samples(n_samples, fitted.frame.grid, fitted.parameters.resolution.dim)
         rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
         return self._draw(n_samples, rng, noise=noise, paired=paired, return_labels=return_labels)
 

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
+from amala._checks import check_counts
 from amala._errors import InputError
 from amala._feedback import warn, warn_of
 from amala.estimators.base import Estimator, fit_of, new_sources
@@ -139,6 +140,8 @@ class AtlasClassifier(ClassifierMixin, BaseEstimator, Estimator[ClassifierFit]):
         return normalized(fit.log_shares + scores / np.nan_to_num(fit.softening, nan=1))
 
     def _unflattened(self, X: Images, shape: tuple[int, ...] | None) -> Images:
+        if shape is not None:
+            check_counts("image_shape", shape)
         table = np.asarray(X) if hasattr(X, "columns") else X
         if not isinstance(table, np.ndarray) or table.ndim != 2:
             return X

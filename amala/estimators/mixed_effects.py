@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from amala._checks import RandomState, check_choice, check_count, seed_from
 from amala._errors import InputError
 from amala._feedback import warn_of
+from amala.execution.memory import require_memory
 from amala.models.mixed_effects.curve import Curve
 from amala.models.mixed_effects.estimates import PROPORTIONAL, RESIDUAL, covariance_label, slope_labels
 from amala.models.mixed_effects.fitting import Fit, fit_table
@@ -214,6 +215,7 @@ class MixedEffects(BaseEstimator):
         x, rng = read_predictors(X), np.random.default_rng(seed_from(random_state))
         subject, typical = number_subjects(read_vector("groups", groups, x)), self._typical(x)
         x, root = take(x, np.arange(len(subject))), np.linalg.cholesky(self.covariance_)
+        require_memory(8 * n_simulations * len(subject), f"simulating {n_simulations:,} studies", "lower n_simulations")
         studies, effects = np.empty((n_simulations, len(subject))), np.zeros((subject.max() + 1, typical.shape[1]))
         for study in studies:
             effects[:, self._curve.random] = rng.standard_normal((len(effects), len(root))) @ root.T

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.footprint import check_modes
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,7 @@ class PrincipalModes:
 
 
 def find_principal_modes(fitted: FittedTemplate, n_modes: int, n_threads: int) -> PrincipalModes:
+    check_modes(n_modes, fitted.frame.grid, fitted.parameters.resolution.dim)
     variances, modes, total = fitted.variation.principal_modes(n_modes, n_threads)
     coordinates = modes * fitted.unit
     along_axes = fitted.parameters.resolution.linear_deformation.displacement(coordinates, n_threads)

@@ -33,7 +33,7 @@ from amala.pipeline.verdict import judge_draws, judge_shortening
 from amala.saem.convergence import Verdict
 from amala.samplers.diagnostics import effective_sample_size, r_hat
 
-FEWEST_DRAWS = 20
+FEWEST_DRAWS, MOST_DRAWS = 20, 100_000
 N_DIAGNOSED = 256  # coordinates: the smoothest, which move the labels most
 __getattr__ = old_names(__name__)
 
@@ -321,7 +321,7 @@ class Request:
     @classmethod
     def of(cls, n_draws: int, random_state: RandomState, output: PathLike | None) -> "Request":
         if n_draws != 0:
-            check_count("n_draws", n_draws, minimum=FEWEST_DRAWS)
+            check_count("n_draws (--draws)", n_draws, minimum=FEWEST_DRAWS, limit=(MOST_DRAWS, "50 will do"))
         return cls(n_draws, seed_from(random_state) if n_draws else 0, None if output is None else make_folder(output))
 
 

@@ -33,13 +33,13 @@ def restore(name: object, saved: Saved) -> Fit:
     return KINDS[saved[2]["kind"]].from_arrays(*upgrade(name, saved))
 
 
-def write_model(path: PathLike, fit: Fit, options: AtlasOptions) -> None:
+def write_model(path: PathLike, fit: Fit, options: AtlasOptions, **notes: object) -> None:
     """The pictures of subjects are left out. Text from a data frame is held as objects, and is written as text."""
     version, arrays, metadata = dump(fit)
     kept = {
         name: np.array(x.tolist()) if x.dtype == object else x for name, x in arrays.items() if "previews." not in name
     }
-    metadata |= {"options": encode_options(lasting_options(options)), "amala": __version__}
+    metadata |= {"options": encode_options(lasting_options(options)), "amala": __version__, **notes}
     save_arrays(_file_of(path), kept, metadata, metadata["kind"], version)
 
 

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _PANEL_INCHES = 2.2
 _MARK_PLACES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95), (0.5, 0.05))
+_MOST_PANELS = 100, "a figure holds no more; draw your own from `sample` or `principal_modes`"
 _DEVIATIONS = (-2, -1, 0, 1, 2)
 
 
@@ -80,6 +81,7 @@ def plot_modes(atlas: Atlas, n_modes: int = 3) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
+    check_count("n_modes", n_modes, limit=_MOST_PANELS)
     viewpoint, modes = content.viewpoint_of(atlas), content.along_modes(atlas, n_modes, _DEVIATIONS)
     figure, panels = _panels(len(modes), len(_DEVIATIONS), viewpoint.planes)
     for row, (caption, frames) in zip(panels, modes, strict=True):
@@ -103,6 +105,7 @@ def plot_samples(atlas: Atlas, n_samples: int = 6) -> "Figure":
     -------
     matplotlib.figure.Figure
     """
+    check_count("n_samples", n_samples, limit=_MOST_PANELS)
     viewpoint = content.viewpoint_of(atlas)
     drawn = {f"sample {number + 1}": cuts for number, cuts in enumerate(content.samples(atlas, n_samples))}
     return side_by_side(viewpoint.planes, drawn, viewpoint.grey_range)

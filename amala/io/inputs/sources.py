@@ -17,6 +17,7 @@ from amala.io.inputs.folders import is_visible
 from amala.io.inputs.listing import ImageLike, Images, Lister, is_one_folder
 from amala.io.inputs.naming import distinct_names
 from amala.io.inputs.pairing import onto_grid, pair
+from amala.io.readers.peers import warn_of_odd_headers
 from amala.io.readers.stored import Stored
 
 
@@ -161,6 +162,7 @@ def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:
     if len(sources) < minimum:
         found = f"{sources[0].origin}: is the only image" if len(sources) == 1 else f"found {len(sources)} images"
         raise InputError(f"{found}, but at least {minimum} are needed")
+    warn_of_odd_headers([source.origin for source in sources], [source.header() for source in sources])
 
 
 def read_image(image: ImageLike, channel: int | None = None) -> Image:
