@@ -51,7 +51,7 @@ def test_a_result_is_replaced_only_when_asked_and_never_by_a_failure(amala_comma
         amala_command("fit", scans / "images", "-o", folder, "--overwrite", fails=["another run"])
     assert {name: contents(folder).get(name, b"") for name in before} == before
     amala_command("fit", scans / "images", "-o", folder, "--overwrite", "--no-report")
-    assert before.keys() - contents(folder).keys() - {".amala.lock"} == {
+    assert before.keys() - contents(folder).keys() == {
         "report.html",
         "template_labels.nii.gz",
     }
@@ -63,7 +63,7 @@ def test_a_full_disk_is_named_and_leaves_no_half_file(amala_command, scans, tmp_
 
     monkeypatch.setattr(os, "fsync", refuse)
     amala_command("sample", scans / "atlas", "-o", tmp_path, fails=["sample_0000", "disk is full"])
-    assert set(os.listdir(tmp_path)) <= {".amala.lock"}
+    assert not os.listdir(tmp_path)
 
 
 @POSIX_ONLY
