@@ -122,6 +122,11 @@ def test_threads_stay_near_the_cores(monkeypatch, capsys):
     assert main(["--version"]) == 1 and "OMP_NUM_THREADS must be at most" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize("flag", ["--threads=1000000", "--seed=-1"])
+def test_the_demo_writes_nothing_before_it_refuses(flag, tmp_path):
+    assert main(["demo", flag, "-o", str(tmp_path)]) == 1 and not os.listdir(tmp_path)
+
+
 def test_images_far_apart_are_told_to_be_aligned():
     places = [nibabel.affines.from_matvec(np.eye(3), [1e10 * k] * 3) for k in range(4)]
     with pytest.raises(amala.InputError, match="let them be aligned"):

@@ -37,7 +37,8 @@ def thread_count(n_jobs: int | None = None) -> int:
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"{name} must be a whole number other than 0, not {n_jobs!r}")
     if n_jobs is not None and abs(n_jobs) > MOST_THREADS:
-        raise InputError(f"{name} must be at most {MOST_THREADS:,} in size, got {n_jobs}; unset, it means every core")
+        limit = f"at most {MOST_THREADS:,}" if n_jobs > 0 else f"at least {-MOST_THREADS:,}"
+        raise InputError(f"{name} must be {limit}, got {n_jobs}; leave it out to use every core")
     # GNU OpenMP hangs in a forked child once the parent has used threads.
     if _forked or not has_openmp():
         return 1

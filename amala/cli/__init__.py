@@ -51,6 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         arguments = make_parser().parse_args(words)
         arguments.command_line = shlex.join(["amala", *words])
+        _check_run_flags(arguments)
         with _plain_warnings(), _termination_as_interrupt():
             arguments.run(arguments)
     except (InputError, OSError) as error:
@@ -63,6 +64,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         _complain("stopped", str(interrupt) or "interrupted")
         return INTERRUPTED
     return 0
+
+
+def _check_run_flags(arguments: argparse.Namespace) -> None:
+    """Before any command has read or written a file."""
+    from amala._checks import seed_from
+    from amala._core.threads import thread_count
+
+    seed_from(arguments.seed)
+    thread_count(arguments.threads)
 
 
 def _complain(kind: str, message: object) -> None:

@@ -102,7 +102,7 @@ def open_series(files: Sequence[DicomFile], name: str) -> Stored:
 
 def _require_pixels(file: DicomFile) -> None:
     """ITK makes up the pixels that a header promises and an uncompressed file does not hold."""
-    n_bytes = math.prod(file.shape) * int(file.tags[_BITS] or 8) // 8
+    n_bytes = math.prod(file.shape) * int(file.tags.get(_BITS) or 8) // 8  # an old pickle lacks the tag
     spare = file.path.stat().st_size - n_bytes
     with file.path.open("rb") as stream:
         if spare > _LONG_HEADER or not _UNCOMPRESSED.search(stream.read(1024)):
