@@ -22,6 +22,7 @@ from amala.io import export
 from amala.io.inputs.listing import ImageLike
 from amala.io.inputs.sources import Source, read_image, read_label_map
 from amala.io.storage import PathLike
+from amala.io.views import View
 from amala.io.workspace import make_folder
 from amala.models.template.inference import draw_posterior, shortening
 from amala.models.template.outliers import mismatches
@@ -34,7 +35,7 @@ from amala.pipeline.verdict import judge_draws, judge_shortening
 from amala.saem.convergence import Verdict
 from amala.samplers.diagnostics import effective_sample_size, r_hat
 
-FEWEST_DRAWS = 20
+FEWEST_DRAWS, MOST_DRAWS = 20, 100_000
 N_DIAGNOSED = 256  # coordinates: the smoothest, which move the labels most
 __getattr__ = old_names(__name__)
 
@@ -272,18 +273,19 @@ class Registration:
         make_folder(folder)
         stem, kind = os.path.join(folder, self.name), self._subject.source.header()[1]
         template, own = self._fitted.frame.grid, self._subject.grid
+        in_itk = self._subject.source.itk_grid()
+        views = View.of(template, self._fitted.frame.kind), View.of(own, kind, in_itk)
         written = [
             *export.write_image(Path(f"{stem}_warped"), np.nan_to_num(self.warped), template, kind),
             *export.write_image(Path(f"{stem}_jacobian"), self.jacobian, template, kind),
-            *export.write_warp(Path(f"{stem}_warp"), np.moveaxis(self.warp, -1, 0), template),
-            *export.write_warp(Path(f"{stem}_inverse_warp"), np.moveaxis(self.inverse_warp, -1, 0), own),
+            *export.write_warps(stem, self._transform, *views),
         ]
         if self.labels is not None:
-            written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind)
+            written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind, in_itk)
         if len(self._matched.draws):
-            written += export.write_image(Path(f"{stem}_displacement_sd"), self.displacement_sd, own, kind)
+            written += export.write_image(Path(f"{stem}_displacement_sd"), self.displacement_sd, own, kind, in_itk)
             if maps := list(self.label_probabilities.values()):
-                written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind)
+                written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind, in_itk)
         return written
 
     @property
@@ -338,7 +340,7 @@ class Request:
     @classmethod
     def of(cls, n_draws: int, random_state: RandomState, output: PathLike | None) -> "Request":
         if n_draws != 0:
-            check_count("n_draws", n_draws, minimum=FEWEST_DRAWS)
+            check_count("n_draws (--draws)", n_draws, minimum=FEWEST_DRAWS, limit=(MOST_DRAWS, "50 will do"))
         return cls(n_draws, seed_from(random_state) if n_draws else 0, None if output is None else make_folder(output))
 
 

@@ -24,6 +24,7 @@ from amala.io.inputs.naming import distinct_names
 from amala.io.inputs.overlay import onto_grid
 from amala.io.inputs.pairing import Partners, pair
 from amala.io.inputs.selection import select_subjects
+from amala.io.readers.peers import warn_of_odd_headers
 from amala.io.readers.stored import Stored
 
 
@@ -45,6 +46,10 @@ class Source:
     def header(self) -> tuple[Grid, Kind]:
         stored = self._open()
         return stored.grid, stored.kind
+
+    def itk_grid(self) -> Grid | None:
+        """Where ITK places the image's file, if it opens it."""
+        return self._open().itk_grid()
 
     def read(self) -> Image:
         """Float32 grey levels, NaN where masked or not finite. Only a plain array may be blank."""
@@ -222,6 +227,7 @@ def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:
     if len(sources) < minimum:
         found = f"{sources[0].origin}: is the only image" if len(sources) == 1 else f"found {len(sources)} images"
         raise InputError(f"{found}, but at least {minimum} are needed")
+    warn_of_odd_headers([source.origin for source in sources], [source.header() for source in sources])
 
 
 def read_image(image: ImageLike, channel: int | None = None) -> Image:
