@@ -14,7 +14,7 @@ _MODEL_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "images": {
         "--channel": {**_COUNT, "help": "which channel or time point to read, counted from 0"},
         "--reference": {"metavar": "FILE", "help": "an image that sets the template's pose and grid"},
-        "--reference-align": {"choices": ("affine", "rigid"), "help": "rigid keeps the population's own size"},
+        "--reference-align": {"choices": ("auto", "affine", "rigid"), "help": "rigid keeps the population's size"},
         "--spacing": {
             **_LENGTH,
             "nargs": "+",

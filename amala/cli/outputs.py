@@ -13,7 +13,7 @@ from amala._errors import InputError
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of, new_sources
 from amala.estimators.mixture import AtlasMixture
-from amala.estimators.registration import Registration
+from amala.estimators.registration import Registration, table_of
 from amala.io import export
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Images
@@ -109,13 +109,9 @@ def write_carried(registrations: Sequence[Registration], extras: Sequence[Carrie
 
 def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
     """registrations.csv and volumes.csv. The rows of subjects from earlier runs stay."""
-    names, fits, volumes = {one.name for one in registrations}, [], []
+    names, fits, volumes = {one.name for one in registrations}, list(_rows(table_of(registrations))), []
     for one in registrations:
         has_draws, errors = len(one._matched.draws) > 0, one._errors
-        columns = ["component", "residual_rms", "folded_fraction", "quality", "flag", "pose", "shortening"]
-        columns += ["ess", "r_hat"] * has_draws
-        measures = {name: getattr(one, name) for name in columns}
-        fits.append({"name": one.name, "file": one._subject.source.origin, **measures})
         intervals = one.volume_intervals() if has_draws or errors.is_calibrated.any() else {}
         is_calibrated = one._by_label(errors.is_calibrated.tolist())
         for label, volume in one.volumes.items():

@@ -4,6 +4,8 @@ from argparse import ArgumentParser, Namespace
 
 from amala.cli import flags
 
+REPORT = "registrations.html"
+
 
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_atlas(parser)
@@ -20,6 +22,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--carry", metavar="DIR", help="another image of each subject, to warp along with it")
     parser.add_argument("--carry-labels", metavar="DIR", help="a label map of each subject, likewise")
+    parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
     flags.add_pose_flags(parser)
     flags.add_run_flags(parser)
     flags.add_scheduler(parser)
@@ -43,6 +46,12 @@ def run(arguments: Namespace) -> None:
         registrations = model.register(sources, n_draws=arguments.draws, output=folder, client=arguments.scheduler)
         outputs.write_carried(registrations, extras, folder)
         outputs.write_tables(registrations, folder)
-    print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder}")
+        if not arguments.no_report:
+            from amala.report.page import write_registrations_page
+
+            write_registrations_page(model, registrations, folder / REPORT, arguments.command_line)
+    print(
+        f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder if arguments.no_report else folder / REPORT}"
+    )
     for lines in announce_registrations(registrations):
         print(lines)

@@ -54,8 +54,8 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         How images are brought together before the fit. "auto" leaves arrays of one shape where they are.
     pose_search : "auto" or bool
         Whether an image that matches poorly as it is stored is tried in every rotation, as a picture at other
-        magnifications, and as an object cut out of the others, such as a brain among heads. "auto" does so in an
-        `Atlas`, but not in a mixture or a classifier, where 6 and 9 may be two kinds.
+        magnifications, as a negative, and as an object cut out of the others, such as a brain among heads. "auto"
+        does so in an `Atlas`, but not in a mixture or a classifier, where 6 and 9 may be two kinds.
     mirror : bool
         Whether an image may be mirrored, as when left and right wings make one atlas.
     exclude_outliers : bool
@@ -66,8 +66,9 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         Whether smooth shading across each image is removed. "auto" does so for normalised images.
     reference : path or image, optional
         Sets the template's pose and grid.
-    reference_align : "affine" or "rigid"
-        With "rigid" the template keeps the population's size and proportions, and does not take the reference's.
+    reference_align : "auto", "affine" or "rigid"
+        With "affine" the template takes the reference's size and proportions, and with "rigid" it keeps the
+        population's. "auto" is affine, unless one shows only a part of the other, as a brain of a head.
     spacing : float or tuple of float, optional
         The template's voxel size.
     channel : int, optional

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from amala._arrays import Arrays
 from amala._checks import RandomState, check_count, check_positive, seed_from
 from amala._core.threads import Item, thread_count
 from amala._errors import InputError
@@ -30,6 +31,7 @@ from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.matching import map_blocks
 from amala.pipeline.options import AtlasOptions
+from amala.pipeline.previews import MOST_PREVIEWS, plane_of
 from amala.pipeline.quality import announce_flags, likenesses
 from amala.pipeline.verdict import judge_draws, judge_shortening
 from amala.saem.convergence import Verdict
@@ -51,6 +53,7 @@ class RegistrationData:
     shortening: float = 1.0
     quality: float = np.nan
     flag: str = ""
+    planes: np.ndarray | None = None  # for the report
     measures: dict[str, Any] = field(default_factory=dict)  # properties that are known already
 
 
@@ -364,6 +367,19 @@ def announce_registrations(found: Sequence[Registration]) -> list[str]:
     return announce_flags([one.name for one in found], [one.flag for one in found], outcome)
 
 
+def table_of(found: Sequence[Registration]) -> Arrays:
+    columns = ["component", "residual_rms", "folded_fraction", "quality", "flag", "pose", "shortening"]
+    columns += ["ess", "r_hat"] * bool(len(found[0]._matched.draws))
+    table = {"name": [one.name for one in found], "file": [one._subject.source.origin for one in found]}
+    table |= {name: [getattr(one, name) for one in found] for name in columns}
+    return {name: np.array(column) for name, column in table.items()}
+
+
+def planes_of(found: Sequence[Registration]) -> dict[int, np.ndarray]:
+    """By row, those that were kept for the report."""
+    return {row: one._matched.planes for row, one in enumerate(found) if one._matched.planes is not None}
+
+
 def _register_block(
     fitted: FittedTemplate, request: Request, block: ImageBlock, n_threads: int
 ) -> list[RegistrationData]:
@@ -378,9 +394,12 @@ def _register_block(
     if (folder := request.folder) is None:
         return rows
 
-    def save(row: RegistrationData) -> RegistrationData:
+    def save(number: int) -> RegistrationData:
+        row = rows[number]
+        if row.flag or block.indices[number] < MOST_PREVIEWS:
+            row = replace(row, planes=plane_of(fitted, block.images[number], row.z))
         registration = Registration(fitted, row, max(n_threads // len(rows), 1))
         registration.save(folder)
         return registration._measured()
 
-    return map_images(save, rows, fitted.frame.grid, n_threads)
+    return map_images(save, range(len(rows)), fitted.frame.grid, n_threads)

@@ -85,6 +85,8 @@ SMALL_MOTION = 0.5
 # aligning unlike ones to their common mean only distorts them.
 ICON_PIXELS = 1024
 
+# Labels
+FAILED_OVERLAP, FEWEST_TO_DISAGREE = 0.5, 3  # a share of the median overlap with the vote, among so many subjects
 
 # Volumes
 FEWEST_FOR_CALIBRATION = 5  # labelled subjects; with fewer, an SD of their errors is little better than a guess

@@ -12,7 +12,7 @@ from amala.imaging.image import Image
 
 
 class GreyScale(NamedTuple):
-    """grey level = offset + scale * working level."""
+    """grey level = offset + scale * working level. The scale of a negative is below 0."""
 
     offset: float
     scale: float
@@ -25,6 +25,10 @@ class GreyScale(NamedTuple):
         """Working levels within bounds, so that a wild voxel cannot steer an alignment."""
         working = self.normalize(data)
         return working.clip(preparation.lowest, preparation.highest, out=working)
+
+    @property
+    def inverted(self) -> "GreyScale":
+        return GreyScale(self.offset + self.scale, -self.scale, self.error)
 
     def distance(self, other: "GreyScale") -> float:
         """How far the dark or the bright level is from the other's, in grey levels."""

@@ -72,12 +72,11 @@ class LabelAtlas:
         counts = np.bincount(self._choose(transform).ravel(), minlength=len(self.values))
         return counts * abs(float(np.linalg.det(transform.subject_grid.grid_to_world)))
 
-    def volumes_in(self, labels: Image) -> np.ndarray:
-        """Those that a label map itself has. Its labels must be among `values`."""
-        values, codes = encode(labels.data)
-        counts = np.zeros(len(self.values))
-        counts[np.searchsorted(self.values, values)] = np.bincount(codes.ravel(), minlength=len(values))
-        return counts * abs(float(np.linalg.det(labels.grid.grid_to_world)))
+    def counts_against(self, labels: Image, transform: SubjectTransform) -> NDArray[np.int64]:
+        """(3, len(values)): the voxels of each label in a subject's own map, in that of `carry`, and in both."""
+        (values, codes), carried, n = encode(labels.data), self._choose(transform).ravel(), len(self.values)
+        own = np.where(np.isin(values, self.values), np.searchsorted(self.values, values), n)[codes.ravel()]
+        return np.array([np.bincount(some, minlength=n)[:n] for some in (own, carried, own[own == carried])])
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {

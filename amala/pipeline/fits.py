@@ -14,13 +14,13 @@ from amala.models.template.inference import template_metric
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
 from amala.models.template.tasks import Selector, move_to_modes
-from amala.pipeline.calibration import volume_errors
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.previews import Previews, make_previews
 from amala.pipeline.progress import name_traces
 from amala.pipeline.shapes import learn_variation
 from amala.pipeline.subjects import summarize_subjects
 from amala.pipeline.training import Training
+from amala.pipeline.votes import hold_vote
 from amala.saem.approximation import Statistics
 
 
@@ -51,12 +51,12 @@ class AtlasFit:
         fitted = replace(
             fitted, parameters=parameters, learnt_variation=variation if fitted.settings.learns_prior else None
         )
+        table, norms = summarize_subjects(data, fitted, shapes)
+        fitted = replace(fitted, learnt_norms=norms)
         if any(source.labels for source in data.sources):
             metric = template_metric(parameters, data.n_threads)
             members.reduce(partial(move_to_modes, parameters=parameters, metric=metric), add_arrays)
-        table, norms, labels = summarize_subjects(data, fitted, shapes)
-        fitted = replace(fitted, labels=labels, learnt_norms=norms)
-        fitted = replace(fitted, volume_errors=volume_errors(data, fitted, select, table))
+            fitted, table = hold_vote(data, fitted, select, table)
         previews = make_previews(data, fitted, select, table)
         return cls(fitted, mean, name_traces(history, fitted), table, data.seed, previews, gram)
 

@@ -40,7 +40,7 @@ class AtlasOptions:
     normalize: bool | str = "auto"
     bias_correction: bool | str = "auto"
     reference: "ImageLike | None" = None
-    reference_align: str = "affine"
+    reference_align: str = "auto"
     spacing: float | tuple[float, ...] | None = None
     channel: int | None = None
     sampler: str | Sampler = "amala"
@@ -81,7 +81,7 @@ def check_options(options: AtlasOptions) -> None:
     check_choice("metric", options.metric, tuple(METRICS))
     check_choice("bias_correction", options.bias_correction, ("auto", True, False))
     check_choice("pose_search", options.pose_search, ("auto", True, False))
-    check_choice("reference_align", options.reference_align, ("affine", "rigid"))
+    check_choice("reference_align", options.reference_align, ("auto", "affine", "rigid"))
     for name in ("coarse_to_fine", "mirror", "exclude_outliers"):
         check_choice(name, getattr(options, name), (True, False))
     get_sampler(options.sampler)

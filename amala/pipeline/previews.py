@@ -29,44 +29,44 @@ class Previews:
 
 def make_previews(training: Training, fitted: FittedTemplate, select: Selector, table: Arrays) -> Previews:
     """Of the worst explained subjects."""
-    rows, grid = np.sort(worst_first(table)[:MOST_PREVIEWS]), fitted.frame.grid
-    axis = int(np.argmin(np.multiply(grid.shape, grid.spacing))) if grid.ndim == 3 else None
-    task = partial(_draw, fitted=fitted, indices=table["index"][rows], axis=axis, select=select)
-    planes = fitted.grey(training.population.reduce(task, join_arrays)["planes"])
-    return Previews(rows, planes[:, 0], planes[:, 1], axis)
+    rows = np.sort(worst_first(table)[:MOST_PREVIEWS])
+    planes = training.population.reduce(partial(_draw, fitted, table["index"][rows], select), join_arrays)["planes"]
+    return Previews(rows, planes[:, 0], planes[:, 1], axis_of(fitted))
 
 
 def worst_first(table: Arrays) -> np.ndarray:
     return np.lexsort((-table["residual_rms"], ~table["outlier"]))
 
 
-def _draw(
-    block: ImageBlock,
-    state: object,
-    n_threads: int,
-    *,
-    fitted: FittedTemplate,
-    indices: np.ndarray,
-    axis: int | None,
-    select: Selector,
-) -> tuple[object, Arrays]:
-    resolution, z, rows = fitted.parameters.resolution, select(state)[1].posterior_mean, block.rows_of(indices)
+def axis_of(fitted: FittedTemplate) -> int | None:
+    grid = fitted.frame.grid
+    return int(np.argmin(np.multiply(grid.shape, grid.spacing))) if grid.ndim == 3 else None
+
+
+def plane_of(fitted: FittedTemplate, image: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """(2, rows, columns): of an image that lies in the frame, before and after its deformation is undone."""
+    resolution, axis = fitted.parameters.resolution, axis_of(fitted)
     stride = -(-max(resolution.shape) // PREVIEW_SIDE)
     shape = tuple(1 if along == axis else -(-size // stride) for along, size in enumerate(resolution.shape))
     to_grid = np.diag([float(stride)] * len(shape) + [1.0])
     if axis is not None:
         to_grid[axis, -1] = resolution.shape[axis] // 2
-    planes = np.empty((len(rows), 2, *shape), np.float32)
+    forward = resolution.deformation.displacement(z[None])[0]
+    # The inverse is wanted on one plane only, so iterate w = -u(x + w) there, damped.
+    back = np.zeros((len(shape), *shape), np.float32)
+    for _ in range(_INVERSION_STEPS):
+        back = 0.25 * back - 0.75 * resample(forward, to_grid, shape, displacement=back / stride, fill=None)
+    pair = resample(image, to_grid, shape, order=0), resample(image, to_grid, shape, displacement=back / stride)
+    return fitted.grey(np.array(pair) if axis is None else np.squeeze(pair, 1 + axis))
 
-    def draw(number: int) -> None:
-        pair, row = planes[number], rows[number]
-        forward = resolution.deformation.displacement(z[row : row + 1])[0]
-        # The inverse is wanted on one plane only, so iterate w = -u(x + w) there, damped.
-        back = np.zeros((len(shape), *shape), np.float32)
-        for _ in range(_INVERSION_STEPS):
-            back = 0.25 * back - 0.75 * resample(forward, to_grid, shape, displacement=back / stride, fill=None)
-        pair[0] = resample(block.images[row], to_grid, shape, order=0)
-        pair[1] = resample(block.images[row], to_grid, shape, displacement=back / stride)
 
-    map_images(draw, range(len(rows)), fitted.frame.grid, n_threads)
-    return state, {"planes": planes if axis is None else planes.squeeze(2 + axis)}
+def _draw(
+    fitted: FittedTemplate, indices: np.ndarray, select: Selector, block: ImageBlock, state: object, n_threads: int
+) -> tuple[object, Arrays]:
+    z, rows = select(state)[1].posterior_mean, block.rows_of(indices)
+
+    def draw(row: int) -> np.ndarray:
+        return plane_of(fitted, block.images[row], z[row])
+
+    # A block without any still gives the shape.
+    return state, {"planes": np.array(map_images(draw, rows or [0], fitted.frame.grid, n_threads))[: len(rows)]}

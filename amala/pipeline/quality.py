@@ -15,6 +15,7 @@ MOST_NAMED = 20
 MIRRORED = "its mirror image fits far better (mirror=True, or --mirror yes, allows that)"
 UNLIKE = "it does not look like the population, in any pose that was tried"
 UNEXPLAINED = "the deformed template leaves much of it unexplained"
+DISAGREES = "its labels disagree with the others', so they or its match are wrong (this bears on the vote alone)"
 
 
 def likenesses(placements: Sequence[Placement]) -> Arrays:

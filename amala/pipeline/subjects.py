@@ -1,16 +1,13 @@
-"""What a finished fit says about its own images: a table, and their votes for the labels."""
+"""What a finished fit says about its own images, as a table."""
 
-from functools import partial, reduce
-from operator import add
+from functools import partial
 
 import numpy as np
 
 from amala._arrays import Arrays, join_arrays
-from amala.imaging.labels import LabelAtlas
 from amala.models.template.inference import folded_fractions
 from amala.models.template.outliers import mismatches
-from amala.models.template.tasks import Selector
-from amala.pipeline.blocks import ImageBlock, map_images
+from amala.pipeline.blocks import ImageBlock
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.quality import UNEXPLAINED, Norms, likenesses
 from amala.pipeline.shapes import Shapes
@@ -19,20 +16,16 @@ from amala.pipeline.training import Training
 N_SCORES = 10
 
 
-def summarize_subjects(
-    training: Training, fitted: FittedTemplate, shapes: Shapes
-) -> tuple[Arrays, Norms, LabelAtlas | None]:
-    """The table is of the posterior means, and "index" is an image's place in the input. The chains cast the votes."""
-    population, select, variation = training.population, shapes.select, fitted.variation
+def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shapes) -> tuple[Arrays, Norms]:
+    """The table is of the posterior means, and "index" is an image's place in the input."""
+    population, variation = training.population, fitted.variation
     variances, modes, _ = variation.principal_modes(N_SCORES, training.n_threads)
     scoring = variation.weigh(modes, training.n_threads).T / np.maximum(variances, 1e-30)
     task = partial(_measure, fitted=fitted, scoring=scoring, shapes=shapes)
     measures = population.reduce(task, join_arrays)
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
-    found, counts = (
-        {name: measures.pop(name) for name in ("similarity", "wants_mirror", "mismatch")},
-        measures.pop("weight") > 0,
-    )
+    found = {name: measures.pop(name) for name in ("similarity", "wants_mirror", "mismatch")}
+    counts = measures.pop("weight") > 0
     norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts]})
     quality, flags = norms.judge(found).values()
     flags = np.where(counts | (flags != ""), flags, UNEXPLAINED)  # on a coarser level
@@ -47,17 +40,7 @@ def summarize_subjects(
         **measures,
         **{f"mode_{number}": column for number, column in enumerate(scores.T, start=1)},
     }
-
-    labels = None
-    if any(source.labels is not None for source in training.sources):
-        labels = population.reduce(
-            partial(_vote, fitted=fitted, voters=voters_of(training, table), select=select), _merge
-        )
-    return table, norms, labels
-
-
-def voters_of(training: Training, table: Arrays) -> np.ndarray:
-    return np.asarray(table["index"][~(table["outlier"] & training.excludes_outliers)])
+    return table, norms
 
 
 def _measure(
@@ -80,20 +63,3 @@ def _measure(
         "pose": np.array([at.describe() for at in placements], dtype=str),
         "scores": shapes.of(block, rows, z) @ scoring,
     }
-
-
-def _vote(
-    block: ImageBlock, state: object, n_threads: int, *, fitted: FittedTemplate, voters: np.ndarray, select: Selector
-) -> tuple[object, LabelAtlas | None]:
-    z = select(state)[1].chains.position
-
-    def vote(row: int) -> LabelAtlas | None:
-        labels = block.subjects[row].source.read_labels()
-        return None if labels is None else LabelAtlas.vote(labels, fitted.transform(z[row], block.subjects[row]))
-
-    return state, _merge(*map_images(vote, block.rows_of(voters), fitted.frame.grid, n_threads))
-
-
-def _merge(*votes: LabelAtlas | None) -> LabelAtlas | None:
-    cast = [vote for vote in votes if vote is not None]
-    return reduce(add, cast) if cast else None

@@ -123,7 +123,7 @@ def _pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: in
         reference=reference,
         spacing=options.spacing,
         freedom=freedom_of(options),
-        keeps_size=options.reference_align == "rigid",
+        reference_align=options.reference_align,
         n_threads=n_threads,
     )
     return frame, dict(zip(pilot, zip(images, placements, strict=True), strict=True))

@@ -2,27 +2,27 @@
 
 import math
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 
 import jinja2
 import numpy as np
 
+from amala._arrays import Arrays
 from amala._build import build
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of
+from amala.estimators.registration import Registration, judge_registrations, planes_of, table_of
 from amala.io.storage import PathLike, atomic_path
 from amala.pipeline.formats import encode_options
-from amala.pipeline.previews import worst_first
+from amala.pipeline.previews import axis_of
 from amala.pipeline.verdict import judge_fit
 from amala.report import content, pictures
 from amala.report.content import Reportable
+from amala.report.table import subject_table
 
-# Budgets that keep the file to a few megabytes. A mixture's components share them.
-VOLUME_VOXELS = 3e6
-THUMBNAIL_PIXELS = 2.5e6
-MOST_ROWS = 1000
+VOLUME_VOXELS = 3e6  # keeps the file to a few megabytes; a mixture's components share them
 N_MODES, N_SAMPLES = 4, 8
 MODE_DEVIATIONS = np.linspace(-2, 2, 9).tolist()
 _CHART_WIDTH, _CHART_HEIGHT = 300, 80
@@ -45,20 +45,38 @@ def write_report(model: Reportable, path: PathLike) -> None:
 def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarray | None = None) -> None:
     atlases = content.atlases_of(model)
     weights = getattr(model, "weights_", [1.0])
-    loader = jinja2.PackageLoader("amala.report", "assets")
-    page = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined).get_template(
-        "page.html"
-    )
-    text = page.render(
+    _render(
+        "page.html",
+        path,
+        excludes_outliers=model.exclude_outliers,
         is_mixture=model is not atlases[0],
         shape=" \N{MULTIPLICATION SIGN} ".join(map(str, atlases[0].template_.shape)),
         unit=content.length_unit(model),
         verdict=_verdict(model),
         charts=[(_chart(trace.title, trace.values), trace) for trace in content.traces(model)],
         parts=[_part(atlas, weight, len(atlases), truth) for atlas, weight in zip(atlases, weights, strict=True)],
-        table=_table(model),
+        table=_table(model, model.subjects_, _planes(model)),
         settings=_settings(model, command),
     )
+
+
+def write_registrations_page(model: Reportable, found: Sequence[Registration], path: Path, command: str = "") -> None:
+    atlases = content.atlases_of(model)
+    titles = ["Template"] if model is atlases[0] else [f"Component {k}" for k in range(len(atlases))]
+    _render(
+        "registrations.html",
+        path,
+        problems=judge_registrations(found),
+        parts=[_views(own, len(atlases), {title: own.template_}) for title, own in zip(titles, atlases, strict=True)],
+        table=_table(model, table_of(found), planes_of(found)),
+        settings=_settings(model, command),
+    )
+
+
+def _render(name: str, path: Path, **values: object) -> None:
+    loader = jinja2.PackageLoader("amala.report", "assets")
+    pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    text = pages.get_template(name).render(values)
     with atomic_path(path) as partial:
         partial.write_text(text, encoding="utf-8", errors="backslashreplace")
 
@@ -67,8 +85,6 @@ def _verdict(model: Reportable) -> dict[str, object]:
     table, fitted = model.subjects_, fit_of(content.atlases_of(model)[0]).fitted
     return {
         "problems": judge_fit(model.history_, fitted, table),
-        "n_images": len(table["name"]),
-        "n_outliers": int(table["outlier"].sum()),
         "n_folded": int(np.count_nonzero(table["folded_fraction"])),
         "noise_share": math.sqrt(model.noise_variance_) / fitted.contrast,
         "acceptance": model.history_["acceptance"][-1],
@@ -87,27 +103,40 @@ def _chart(title: str, values: np.ndarray) -> dict[str, object]:
     return {"title": title, "values": values, "step": step, "points": " ".join(points)}
 
 
+def _stride(atlas: Atlas, n_parts: int) -> int:
+    return math.ceil((atlas.template_.size * n_parts / VOLUME_VOXELS) ** (1 / atlas.template_.ndim))
+
+
+def _volume(atlas: Atlas, n_parts: int, title: str, array: np.ndarray, limits: tuple[float, float]) -> dict:
+    upright = content.viewpoint_of(atlas).upright(array)
+    return {"title": title, "sheet": pictures.volume_sheet(upright, limits, _stride(atlas, n_parts))}
+
+
+def _views(atlas: Atlas, n_parts: int, images: Mapping[str, np.ndarray]) -> dict[str, object]:
+    """Images on the template's grid and grey scale, to page through side by side."""
+    viewpoint, stride = content.viewpoint_of(atlas), _stride(atlas, n_parts)
+    return {
+        "planes": [{**vars(plane), "index": plane.index // stride} for plane in viewpoint.planes],
+        "compared": [_volume(atlas, n_parts, *one, viewpoint.grey_range) for one in images.items()],
+    }
+
+
 def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -> dict[str, object]:
     viewpoint, variability = content.viewpoint_of(atlas), atlas.variability_
     planes, grey = viewpoint.planes, viewpoint.grey_range
-    stride = math.ceil((atlas.template_.size * n_parts / VOLUME_VOXELS) ** (1 / atlas.template_.ndim))
     side = round((110 if len(planes) > 1 else 260) / n_parts**0.25)
-
-    def volume(title: str, array: np.ndarray, limits: tuple[float, float]) -> dict[str, object]:
-        return {"title": title, "sheet": pictures.volume_sheet(viewpoint.upright(array), limits, stride)}
 
     def strips(frames: list[list[np.ndarray]]) -> list:
         return [pictures.strip(planes, cuts, grey, side) for cuts in frames]
 
-    compared = {"Template": atlas.template_, "Truth": truth, "Plain mean": atlas.mean_}
+    compared = {"Template": atlas.template_, **({} if truth is None else {"Truth": truth}), "Plain mean": atlas.mean_}
     modes = content.along_modes(atlas, N_MODES, MODE_DEVIATIONS)
     return {
         "weight": weight,
         "n_images": len(atlas.subjects_["name"]),
-        "planes": [{**vars(plane), "index": plane.index // stride} for plane in planes],
+        **_views(atlas, n_parts, compared),
         "icon": pictures.data_uri(strips([viewpoint.cuts(atlas.template_)])[0]),
-        "compared": [volume(title, array, grey) for title, array in compared.items() if array is not None],
-        "variability": volume("Variability", variability, (0, float(variability.max()))),
+        "variability": _volume(atlas, n_parts, "Variability", variability, (0, float(variability.max()))),
         "most_variable": variability.max(),
         "modes": [(caption, pictures.sheet(strips(frames), len(frames))) for caption, frames in modes],
         "curves": [_chart(*curve) for curve in content.curves(atlas)],
@@ -115,33 +144,20 @@ def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -
     }
 
 
-def _table(model: Reportable) -> dict[str, object]:
-    table = model.subjects_
-    shown = worst_first(table)[:MOST_ROWS].tolist()
-    tiles, places = _thumbnails(model, set(shown))
-    rows = [{name: column[row] for name, column in table.items()} | {"tile": places.get(row)} for row in shown]
-    return {"rows": rows, "sheet": pictures.sheet(tiles) if tiles else None}
+def _planes(model: Reportable) -> dict[int, np.ndarray]:
+    """By row of the table."""
+    planes: dict[int, np.ndarray] = {}
+    for atlas in content.atlases_of(model):
+        if (previews := fit_of(atlas).previews) is not None:
+            rows = previews.indices if atlas is model else atlas.subjects_["index"][previews.indices]
+            planes |= dict(zip(rows.tolist(), np.stack([previews.before, previews.after], axis=1), strict=True))
+    return planes
 
 
-def _thumbnails(model: Reportable, wanted: set[int]) -> tuple[list, Mapping[int, int]]:
-    """Before and after for each subject, and by row of the table the place of the first."""
-    atlases, places = content.atlases_of(model), {}
-    tiles: list = []
-    viewpoint, side = (
-        content.viewpoint_of(atlases[0]),
-        min(int(math.sqrt(THUMBNAIL_PIXELS / len(wanted))), 128),
-    )
-    for atlas in atlases:
-        if (previews := fit_of(atlas).previews) is None:
-            continue
-        plane, before = viewpoint.across(previews.axis, previews.before)
-        after = viewpoint.across(previews.axis, previews.after)[1]
-        rows = previews.indices if atlas is model else atlas.subjects_["index"][previews.indices]
-        for row, *pair in zip(rows.tolist(), before, after, strict=True):
-            if row in wanted:
-                places[row] = len(tiles)
-                tiles += [pictures.strip([plane], [cut], viewpoint.grey_range, side) for cut in pair]
-    return tiles, places
+def _table(model: Reportable, table: Arrays, planes: Mapping[int, np.ndarray]) -> dict[str, object]:
+    atlas = content.atlases_of(model)[0]
+    view = axis_of(fit_of(atlas).fitted), content.viewpoint_of(atlas)
+    return subject_table(table, planes, *view, content.length_unit(model))
 
 
 def _settings(model: Reportable, command: str) -> dict[str, dict[str, object]]:

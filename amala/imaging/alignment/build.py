@@ -26,7 +26,7 @@ from amala.imaging.alignment.groupwise import (
     mean_image,
     members_of,
 )
-from amala.imaging.alignment.pyramid import Pyramid
+from amala.imaging.alignment.pyramid import Part, Pyramid
 from amala.imaging.alignment.search import Freedom, find_pose
 from amala.imaging.alignment.starts import lie_alike, nearest_rotation, size_of
 from amala.imaging.artefacts import without_artefacts
@@ -48,13 +48,10 @@ def build_frame(
     reference: Image | None = None,
     spacing: ArrayLike | None = None,
     freedom: Freedom = FREEDOM,
-    keeps_size: bool = False,
+    reference_align: str = "auto",
     n_threads: int = 1,
 ) -> tuple[Frame, list[Placement]]:
-    """Find the common frame of a pilot of images. The placements are those that `Frame.locate` gives.
-
-    With `keeps_size`, the reference only turns and moves the population.
-    """
+    """Find the common frame of a pilot of images. The placements are those that `Frame.locate` gives."""
     first = images[0]
     check_choice("align", align, ALIGNMENTS)
     check_choice("normalize", normalize, ("auto", True, False))
@@ -77,17 +74,17 @@ def build_frame(
         aligner, found = _align(images, grey_scales, "affine" if align == "auto" else align, freedom, spread)
         pose = None
         if reference is not None:
-            pose = _pose_of(without_artefacts(reference, preparation), aligner, freedom, keeps_size)
+            pose = _pose_of(without_artefacts(reference, preparation), aligner, freedom, reference_align)
         frame, alignments = _aligned(aligner, found, given, steps, align, pose)
 
     matched = [alignment.grey_scale for alignment in alignments]
     scaling: Scaling = "own" if normalize else "shared"
-    if normalize == "auto" and is_stack:
-        differ = intensity.ranges_differ(ranges) or any(map(intensity.is_standardized, images))
-        scaling = "own" if differ else "shared"
-    elif normalize == "auto" and (intensity.grey_scales_agree(grey_scales) or intensity.grey_scales_agree(matched)):
-        scaling = "shared unless stray"
-    offset, scale, _ = intensity.median_grey_scale(matched)
+    if normalize == "auto" and not any(map(intensity.is_standardized, images)):
+        if is_stack:
+            scaling = "own" if intensity.ranges_differ(ranges) else "shared"
+        elif intensity.grey_scales_agree(grey_scales) or intensity.grey_scales_agree(matched):
+            scaling = "shared unless stray"
+    offset, scale, _ = intensity.median_grey_scale([own for own in matched if own.scale > 0] or grey_scales)
     frame = replace(frame, kind=first.kind, intensity_offset=offset, intensity_scale=scale, scaling=scaling)
     frame = replace(frame, preparation=preparation, freedom=freedom)
     if frame.aligner is None:
@@ -167,12 +164,13 @@ def _aligned(
     return Frame(grid, aligner, unit_to_template, np.empty(0, dtype=np.float32), rounded_motion), alignments
 
 
-def _pose_of(reference: Image, aligner: Aligner, freedom: Freedom, keeps_size: bool) -> Matrix:
+def _pose_of(reference: Image, aligner: Aligner, freedom: Freedom, align: str) -> Matrix:
     """A reference that shows nothing is only a grid, and the population goes to its centre."""
     if not np.fmin.reduce(reference.data, axis=None) < np.fmax.reduce(reference.data, axis=None):
         return centred_pose(aligner.basis, lattice.centre_of(reference.grid))
     match = find_pose(aligner, Pyramid.of(reference, aligner.resolutions, PREPARATION), freedom)
-    if not keeps_size:
+    # The outline of a brain says too little of a head's size.
+    if align == "affine" or (align == "auto" and match.part == Part.WHOLE):
         return match.pose
     return centred_pose(size_of(aligner.basis) * nearest_rotation(match.pose[:-1, :-1]), match.pose[:-1, -1])
 

@@ -29,6 +29,7 @@ def reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> Gro
     are_cut = [match.part == Part.OWN_OBJECT for match in matches]
     best = first
     for number in range(SEARCH_ROUNDS + 1):
+        members = [own.inverted if match.is_inverted else own for own, match in zip(members, matches, strict=True)]
         stances, group = _aligned(members, stances, are_cut, first.layout.align)
         if group.agreement > best.agreement + LEAST_AGREEMENT_GAIN * (best is first):
             best = group

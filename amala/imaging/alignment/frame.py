@@ -45,6 +45,7 @@ class Placement:
             "mirrored": is_mirrored,
             f"turned by {np.degrees(angle):.0f} degrees": angle > SAME_ANGLE and not is_mirrored,
             f"magnified {self.magnification:.2g} times": self.magnification != 1,
+            "inverted": self.scale < 0,
             "shows part of the template": self.part == Part.OWN_OBJECT,
             "shows more than the template": self.part == Part.TEMPLATE_OBJECT,
         }
@@ -61,6 +62,7 @@ class Alignment(NamedTuple):
     @classmethod
     def by_search(cls, pyramid: Pyramid, aligner: Aligner, freedom: Freedom) -> "Alignment":
         match = find_pose(aligner, pyramid, freedom)
+        pyramid = pyramid.inverted if match.is_inverted else pyramid
         pyramid = (match.part == Part.OWN_OBJECT and pyramid.of_object) or pyramid
         aligned = pyramid.grey_on(aligner.levels[-1].grid, match.pose)
         if match.part == Part.OWN_OBJECT:
@@ -133,7 +135,7 @@ class Frame:
         transform, grey_scale = alignment.transform, alignment.grey_scale
         shared = GreyScale(self.intensity_offset, self.intensity_scale)
         is_stray = grey_scale.distance(shared) > STRAY_LEVELS * shared.scale + 4 * grey_scale.error
-        if self.scaling == "shared" or (self.scaling != "own" and not is_stray):
+        if (self.scaling == "shared" and grey_scale.scale > 0) or (self.scaling != "own" and not is_stray):
             grey_scale = shared
         if self.rounded_motion > 0 and lattice.linear_motion(transform, self.grid) < self.rounded_motion:
             indices = self.grid.world_to_grid @ lattice.shift_only(transform, self.grid) @ grid.grid_to_world

@@ -1,5 +1,6 @@
 """An image as alignment sees it: its local contrast at a few resolutions."""
 
+from copy import copy
 from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property
@@ -67,6 +68,14 @@ class Pyramid:
         if (resolutions, magnification) == (self.resolutions, self.magnification):
             return self
         return Pyramid(self.image, self.grey_scale, self.extent, resolutions, self.preparation, magnification)
+
+    @property
+    def inverted(self) -> "Pyramid":
+        """Its negative."""
+        own = copy(self)
+        own.grey_scale, own.grey, own.contrast = self.grey_scale.inverted, 1 - self.grey, [-x for x in self.contrast]
+        own.of_object = None
+        return own
 
     @cached_property
     def of_object(self) -> "Pyramid | None":

@@ -23,7 +23,7 @@ from amala.imaging.defaults import DOUBTFUL, LOST, MAX_STEPS, TIE
 class Freedom(NamedTuple):
     """How far an image may be from the way that it is stored."""
 
-    search: bool = True  # over rotations, the magnification of pictures, and cut-out parts
+    search: bool = True  # over rotations, the magnification of pictures, cut-out parts and negatives
     mirror: bool = False
 
 
@@ -33,7 +33,8 @@ class Match(NamedTuple):
     overlap: float
     part: Part = Part.WHOLE
     magnification: float = 1.0
-    is_as_stored: bool = True  # neither turned far, nor magnified, nor cut
+    is_as_stored: bool = True  # neither turned far, nor magnified, cut or inverted
+    is_inverted: bool = False
     wants_mirror: bool = False  # its mirror image would match far better, and is not allowed
 
     def gain_over(self, other: "Match") -> float:
@@ -141,6 +142,9 @@ def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirror
     in_plane = shifts(steps * np.isin(range(ndim), plane), reach=2) if plane else nearby
 
     yield _best_of(aligner, pyramid, _starts(aligner, pyramid, turns, centre))
+    if may_turn and not is_mirrored:
+        negative = _best_of(aligner, pyramid.inverted, _starts(aligner, pyramid, spins, centre))
+        yield negative._replace(is_as_stored=False, is_inverted=True)
     for part in (Part.OWN_OBJECT, Part.TEMPLATE_OBJECT):
         own, mean = (pyramid.of_object, aligner) if part == Part.OWN_OBJECT else (pyramid, aligner.of_object)
         if own is not None and mean is not None:

@@ -54,7 +54,7 @@ function sortBy(heading) {
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
   const names = new Intl.Collator("en", { numeric: true });
   const keyed = [...body.rows].map((row) => [row.cells[heading.cellIndex].textContent, row]);
-  const isNumeric = keyed.every(([text]) => text !== "" && !isNaN(text));
+  const isNumeric = keyed.every(([text]) => !isNaN(text));
   keyed.sort(([a], [b]) => sign * (isNumeric ? a - b : names.compare(a, b)));
   body.append(...keyed.map(([, row]) => row));
 }

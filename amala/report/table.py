@@ -1,0 +1,63 @@
+"""The table of subjects that every report has, and the flagged ones that it opens with."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from amala._arrays import Arrays
+from amala.pipeline.previews import worst_first
+from amala.report import pictures
+from amala.report.planes import Viewpoint
+
+THUMBNAIL_PIXELS = 2.5e6  # keeps the file to a few megabytes
+MOST_ROWS, MOST_FLAGGED = 1000, 24
+OLD_FLAG = "far worse explained than the rest"  # format 1 gives no reason
+
+
+def subject_table(
+    table: Arrays, planes: Mapping[int, np.ndarray], axis: int | None, viewpoint: Viewpoint, unit: str
+) -> dict[str, object]:
+    """`planes` has, by row, a plane across `axis` before and after the deformation is undone."""
+    flags = table["flag"] if "flag" in table else np.where(table["outlier"], OLD_FLAG, "")
+    shown = worst_first(table | {"outlier": flags != ""})[:MOST_ROWS].tolist()
+    drawn, side = [row for row in shown if row in planes], min(int(math.sqrt(THUMBNAIL_PIXELS / len(shown))), 128)
+    turned = (viewpoint.across(axis, planes[row]) for row in drawn)
+    tiles = [pictures.strip([plane], [cut], viewpoint.grey_range, side) for plane, pair in turned for cut in pair]
+    places = {row: 2 * number for number, row in enumerate(drawn)}
+    titles = {
+        "component": "component",
+        "quality": "quality",
+        "label_overlap": "label overlap",
+        "residual_rms": "residual",
+        "folded_fraction": "folded, %",
+        "displacement_rms": f"displacement, {unit}",
+        "acceptance": "acceptance",
+        "mode_1": "mode 1, SD",
+        "ess": "effective draws",
+        "pose": "pose",
+    }
+    table = table | {"folded_fraction": 100 * table["folded_fraction"]}
+    columns = {title: table[name] for name, title in titles.items() if name in table and table[name].astype(bool).any()}
+    rows = [
+        {
+            "name": table["name"][row],
+            "file": table["file"][row],
+            "flag": flags[row],
+            "tile": places.get(row),
+            "cells": [_text(column[row]) for column in columns.values()],
+        }
+        for row in shown
+    ]
+    return {
+        "titles": list(columns),
+        "rows": rows,
+        "flagged": [row for row in rows[:MOST_FLAGGED] if row["flag"]],
+        "n_flagged": int(np.count_nonzero(flags != "")),
+        "n_images": len(flags),
+        "sheet": pictures.sheet(tiles) if tiles else None,
+    }
+
+
+def _text(value: np.generic) -> str:
+    return ("" if np.isnan(value) else f"{value:.3g}") if isinstance(value, np.floating) else str(value)
