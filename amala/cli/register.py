@@ -50,8 +50,7 @@ def run(arguments: Namespace) -> None:
             from amala.report.page import write_registrations_page
 
             write_registrations_page(model, registrations, folder / REPORT, arguments.command_line)
-    print(
-        f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {folder if arguments.no_report else folder / REPORT}"
-    )
+    result = folder if arguments.no_report else folder / REPORT
+    print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {result}")
     for lines in announce_registrations(registrations):
         print(lines)

@@ -48,6 +48,7 @@ TEMPERATURE_POWER, MOST_TEMPERATURE = 0.25, 10
 
 # Shading
 SHADING_WIDTH = 4.5  # of a window: wider than an edge, so that a misplaced edge is not taken for shading
+LEAST_SHADING_WIDTH = 1.0  # in a coarse level's voxels: a narrower window explains away all that the level sees
 SHADING_BLEND = 0.6  # of that, between the knots
 SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
 

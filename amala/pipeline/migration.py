@@ -74,6 +74,7 @@ def complete_settings(settings: Metadata) -> Metadata:
         "shortest_axis": 8,
         "coarse_spacing": 2.0,
         "shading_width": 4.5,
+        "least_shading_width": 0.0,
         "shading_blend": 0.6,
         "shading_ridge": 0.1,
     }

@@ -11,7 +11,7 @@ from amala.imaging.alignment.groupwise import GroupwiseAligner, Layout, Spread
 from amala.imaging.alignment.pyramid import Part, Pyramid
 from amala.imaging.alignment.search import Freedom, Match, best_match
 from amala.imaging.alignment.starts import lie_alike, nearest_rotation, size_of
-from amala.imaging.defaults import AGREEING, COVERAGE, LEAST_AGREEMENT_GAIN, N_PROBES, SEARCH_ROUNDS
+from amala.imaging.defaults import AGREEING, COVERAGE, DOUBTFUL, LEAST_AGREEMENT_GAIN, LOST, N_PROBES, SEARCH_ROUNDS
 from amala.imaging.image import Grid
 
 
@@ -49,18 +49,21 @@ def _match_to_seed(group: GroupwiseAligner, freedom: Freedom, spread: Spread) ->
     seed = int(np.argmax(np.median(likeness, axis=1)))
     others = [row for row in np.argsort(likeness[seed], kind="stable").tolist() if row != seed]
     probes = others[:: max(len(others) // (2 * N_PROBES), 1)][:N_PROBES]
+    usual = float(np.quantile(likeness[seed, others], 0.75))
 
-    def match_all(seed: int, rows: list[int]) -> tuple[Matrix, list[Match]]:
+    def match_all(seed: int, rows: list[int], n_families: int | None = None) -> tuple[Matrix, list[Match]]:
         layout = Layout.of([group.members[seed].extent], group.layout.align)
         aligner = GroupwiseAligner(layout, [group.members[seed].at(layout.resolutions)]).aligner
-        aligner = replace(aligner, typical_similarity=max(float(np.quantile(likeness[seed, others], 0.75)), AGREEING))
+        aligner = replace(aligner, typical_similarity=max(usual, AGREEING))
 
         def match(row: int) -> Match:
-            return _match(aligner, group.members[row].at(layout.resolutions), freedom)
+            return _match(aligner, group.members[row].at(layout.resolutions), freedom, n_families)
 
         return layout.basis, spread(match, rows)
 
-    if all(match.is_as_stored for match in match_all(seed, probes)[1]):
+    # Where all are fairly and equally alike, only the first families, the turns and the negatives, are worth a try.
+    is_even = likeness[seed, probes[0]] > DOUBTFUL * usual > DOUBTFUL * LOST
+    if all(match.is_as_stored for match in match_all(seed, probes, 2 if is_even else None)[1]):
         return None
     rows = list(range(len(group.members)))
     basis, matches = match_all(seed, rows)
@@ -77,9 +80,9 @@ def _match_to_others(group: GroupwiseAligner, freedom: Freedom, row: int) -> Mat
     )
 
 
-def _match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> Match:
+def _match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom, n_families: int | None = None) -> Match:
     """A mirrored image still sharpens the mean, whatever becomes of it."""
-    plain, mirrored = best_match(aligner, pyramid, freedom)
+    plain, mirrored = best_match(aligner, pyramid, freedom, n_families)
     return mirrored or plain
 
 

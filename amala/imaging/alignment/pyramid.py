@@ -102,6 +102,8 @@ class Pyramid:
 def outside_of(image: Image) -> NDArray[np.bool_] | None:
     """What surrounds an object that has been cut out: a fill, or unobserved voxels."""
     fill = fill_of(image.data, FADE)
+    if fill is not None and np.ptp(np.quantile(image.data[fill][::7], [0.25, 0.75])) > 0:
+        fill = None  # a plain ground, which was photographed with the object
     outside = np.isnan(image.data) if fill is None else fill | np.isnan(image.data)
     return outside if LEAST_SURROUNDING < outside.mean() < 1 else None
 

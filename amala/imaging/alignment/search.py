@@ -58,8 +58,10 @@ def find_pose(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> Match:
     return best._replace(magnification=1.0) if is_usual_size else best
 
 
-def best_match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> tuple[Match, Match | None]:
-    """Also that of its mirror image, if that is clearly better."""
+def best_match(
+    aligner: Aligner, pyramid: Pyramid, freedom: Freedom, n_families: int | None = None
+) -> tuple[Match, Match | None]:
+    """Also that of its mirror image, if that is clearly better. At most so many families of starts are tried."""
     typical, n_samples = aligner.typical_similarity, float(aligner.levels[-1].weight.sum())
 
     def improved(first: Match, others: Iterator[Match], share_of_slack: float) -> Match:
@@ -75,7 +77,7 @@ def best_match(aligner: Aligner, pyramid: Pyramid, freedom: Freedom) -> tuple[Ma
 
     best = _as_stored(aligner, pyramid)
     if freedom.search:
-        best = improved(best, _other_matches(aligner, pyramid, True, False), 1)
+        best = improved(best, islice(_other_matches(aligner, pyramid, True, False), n_families), 1)
     if not (aligner.plane and any(freedom)):
         return best, None
     # A mirror image of nearly symmetric anatomy matches almost as usual, so it is suspected sooner.

@@ -15,6 +15,7 @@ from amala.models.defaults import (
     FINE_WIDTH,
     KERNEL_WIDTH,
     LEAST_DENSE,
+    LEAST_SHADING_WIDTH,
     MARGIN,
     MOST_CONTROL_POINTS,
     MOST_DENSE,
@@ -71,6 +72,7 @@ class Settings:
     coarse_spacing: float
     # Shading
     shading_width: float
+    least_shading_width: float
     shading_blend: float
     shading_ridge: float
 
@@ -155,6 +157,7 @@ def choose_settings(
         shortest_axis=SHORTEST_AXIS,
         coarse_spacing=COARSE_SPACING,
         shading_width=SHADING_WIDTH,
+        least_shading_width=LEAST_SHADING_WIDTH,
         shading_blend=SHADING_BLEND,
         shading_ridge=SHADING_RIDGE,
     )

@@ -34,8 +34,8 @@ def _from_knots(settings: Settings, points: Sequence[np.ndarray]) -> voxels.Sepa
 def _windows(resolution: Resolution) -> tuple[voxels.Separable, voxels.Separable]:
     """Weighted means around the knots, and interpolation from the knots back to the voxels."""
     settings, knots = resolution.settings, _knots(resolution.settings)
-    # A window narrower than a coarse level's voxel would explain away all that the level can see.
-    mean = _averaging(settings, knots, resolution.points, max(settings.shading_width, resolution.shrink))
+    width = max(settings.shading_width, settings.least_shading_width * resolution.shrink)
+    mean = _averaging(settings, knots, resolution.points, width)
     return mean, _from_knots(settings, resolution.points)
 
 
