@@ -192,13 +192,13 @@ def test_the_smallest_stored_files_open(tmp_path):
 
 SETTINGS = {"shape": [80, 84], "voxel": [1, 1], "control_points": [23, 24]}
 # These shape a fit but not a fitted model, or matter only for wild voxels, a cluttered border or a large volume.
-UNSEEN = {"prior_widths", "lowest", "highest", "plain_share", "survey_3d"}
+UNSEEN = {"prior_widths", "lowest", "highest", "plain_share", "survey_3d", "hides_overlays", "mends_hot_voxels"}
 
 
 def changed(value):
     if isinstance(value, list):
         return value[1:]
-    return value + max(value // 4, 1) if isinstance(value, int) else value and 1.25 * value
+    return value + max(value // 4, 1) if isinstance(value, int) else 1.25 * value or 1.0
 
 
 @pytest.mark.parametrize(

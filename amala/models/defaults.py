@@ -65,9 +65,10 @@ START_ANNEALING = 4.0  # multiplies the temperature at the very start and fades,
 # Iterations of ascent on each coarse level and at full size, and steps in each. The sampler does the rest.
 FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS = 5, 4
 FIT_FINE_ITERATIONS, FIT_FINE_STEPS = 2, 5
-REGISTER_COARSE_STEPS, REGISTER_FINE_STEPS = 14, 15  # a new image gets about as many steps as a training image did
+REGISTER_FINE_STEPS = 15  # a new image gets about as many steps at full size as a training image did
+SEARCH_ROUNDS, SEARCH_STEPS = 2, 20  # on a coarse level, which is cheap; each round estimates the shading anew
+SEARCH_CAUTION = 2.0  # the power of the temperature by which less of the noise is taken to average out there
 FINAL_STEPS = 6  # from the mean of a chain to the mode, which is near
-SEARCH_WIDENING = 1.5  # of a learnt Gamma on the coarse levels: a new subject may lie beyond all the known ones
 SHORTENING = 0.95  # of a flow that folds, again and again until it does not
 
 # SAEM. Its iterations are the budget over the root of the number of voxels: a large image pins its deformation

@@ -108,7 +108,7 @@ def test_streaming_from_disk_changes_nothing_and_resumes(files, expected, monkey
 
 def test_a_job_too_large_is_refused_with_the_way_out(files):
     with pytest.raises(amala.InputError, match=r"needs about .* of memory.*--spacing"):
-        amala.Atlas(spacing=1e-4).fit(files[0])
+        amala.Atlas(spacing=1e-3).fit(files[0])
 
 
 @pytest.fixture(scope="module")

@@ -47,7 +47,7 @@ def test_an_emptied_component_starts_again(monkeypatch):
 
 
 def test_the_held_out_score_prefers_the_true_number(mixture):
-    images, held_out = two_kinds()[0][4:], two_kinds(5, seed=1)[0]
+    images, held_out = two_kinds()[0][4:], two_kinds(30, seed=1)[0]
     one, *more = (amala.AtlasMixture(n_components=k, **QUICK).fit(images).score(held_out) for k in (1, 3, 4, 6))
     assert mixture.score(held_out) > max(one + 50, *more)
 

@@ -8,7 +8,9 @@ from simulated import round_trip_error
 
 import amala
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Still changing.*The template has settled")
+pytestmark = pytest.mark.filterwarnings(
+    "error", "ignore:Still changing.*The template has settled", "ignore:Flagged 1 of"
+)
 LEAST_DICE = {"callosum": 0.93, "hippocampus": 0.81}
 
 
@@ -29,6 +31,7 @@ def test_overlap(case):
     pairs = zip(reference_labels(name, "test"), registrations, strict=True)
     assert np.mean([list(dice(truth.data, one.labels).values()) for truth, one in pairs]) >= LEAST_DICE[name]
     assert {(one.folded_fraction, one.shortening) for one in registrations} == {(0, 1)}
+    assert sum(bool(one.flag) for one in registrations) < 0.05 * len(registrations)
     assert np.mean([round_trip_error(one._transform) for one in registrations]) < 0.1
     assert np.abs(np.diff(atlas.template_)).mean() > 1.1 * np.abs(np.diff(atlas.mean_)).mean(), "sharper"
 

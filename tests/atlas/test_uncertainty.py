@@ -51,7 +51,7 @@ def test_label_probabilities_add_up_and_are_unsure_at_edges_only(drawn):
 def test_uncertainty_must_be_asked_for(atlas, population):
     with pytest.raises(amala.InputError, match="n_draws=50"):
         _ = atlas.register(population.images[:1])[0].displacement_sd
-    with pytest.raises(amala.InputError, match="n_draws must be"):
+    with pytest.raises(amala.InputError, match=r"n_draws .* must be"):
         atlas.register(population.images[:1], n_draws=3)
 
 

@@ -7,6 +7,7 @@ import pytest
 from overlap import dice
 
 from amala.imaging.alignment.build import build_frame
+from amala.imaging.alignment.search import Freedom
 from amala.imaging.image import Grid, Image
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
@@ -38,7 +39,9 @@ def test_affine_overlap_on_real_scans(real_data, name, least):
     ]
     assert np.mean(overlaps) > least
     upright = max(range(frame.grid.ndim), key=lambda axis: abs(frame.grid.grid_to_world[-2, axis]))
-    upside_down = frame.locate(replace(images[0], data=np.flip(images[0].data, upright)))
+    upside_down = replace(frame, freedom=Freedom(search=False)).locate(
+        replace(images[0], data=np.flip(images[0].data, upright))
+    )
     assert upside_down.similarity < 0.8 * min(placement.similarity for placement in placements)
 
 

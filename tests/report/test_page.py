@@ -92,11 +92,12 @@ def test_a_thousand_subjects_sort_and_names_stay_text(browser, show, tmp_path):
     names = atlas.subjects_["name"] = atlas.subjects_["name"].astype(object)
     names[7] = '<img src=x onerror="alert(1)">&amp;'
     find = show(atlas)
-    assert column(browser, 0)[0] == names[7] and column(browser, 2)[0] == "yes"
-    assert len(find(".tile")) == 2000 and (tmp_path / "report.html").stat().st_size < 3e6
+    assert column(browser, 0)[0] == names[7] and column(browser, 2)[0] == atlas.subjects_["flag"][7] != ""
+    assert names[7] in find("#flagged")[0].text and find("#flagged")[0].rect["y"] < find("#overview")[0].rect["y"]
+    assert len(find("#table .tile")) == 2000 and (tmp_path / "report.html").stat().st_size < 3e6
     for sign in (-1, 1):
         find("th button")[-1].click()
-        assert (sign * np.diff(np.array(column(browser, 7), float)) >= 0).all()
+        assert (sign * np.diff(np.array(column(browser, len(find("th")) - 1), float)) >= 0).all()
 
 
 def test_a_mixture_shows_one_component_at_a_time(show, tmp_path):

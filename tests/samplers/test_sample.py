@@ -193,7 +193,7 @@ def test_progress_shows_only_on_a_terminal(terminal, monkeypatch):
         ({"x0": np.ones((3, 2)), "n_chains": 2}, r"x0 must have shape \(dim,\) or \(2, dim\)"),
         ({"n_draws": 0}, "n_draws"),
         ({"n_draws": 10.5}, "n_draws"),
-        ({"n_draws": 10**17}, "ask for fewer draws"),
+        ({"n_draws": 10**17}, "ask for fewer"),
         ({"n_warmup": -1}, "n_warmup"),
         ({"sampler": "nuts"}, "one of amala, amala-published"),
         ({"sampler": amala.AMALA}, r"such as amala.AMALA\(\)"),

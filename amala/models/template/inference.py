@@ -2,14 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
 from amala._core.fields import jacobian_determinant
 from amala.models.defaults import (
     LEAST_STEPS,
-    REGISTER_COARSE_STEPS,
     REGISTER_FINE_STEPS,
     SHORTENING,
     START_ANNEALING,
@@ -39,22 +38,25 @@ class ModeFinder:
     """Ascends to the posterior mode from coarse to fine. An image's result does not depend on the others."""
 
     def __init__(self, parameters: Parameters, n_threads: int = 1) -> None:
-        pyramid = [_coarsened(parameters, shrink, n_threads) for shrink in parameters.resolution.settings.shrinks]
+        settings = parameters.resolution.settings
+        pyramid = [_coarsened(parameters, shrink, n_threads) for shrink in settings.shrinks]
         if pyramid:
             pyramid[0] = pyramid[0].at_temperature(START_ANNEALING * pyramid[0].likelihood.temperature)
-        self._levels = [(level, template_metric(level, n_threads)) for level in [*pyramid, parameters]]
+        *coarse, full = ((level, template_metric(level, n_threads)) for level in [*pyramid, parameters])
+        self._levels = [level for level in coarse for _ in range(settings.search_rounds)] + [full]
 
     def __call__(self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0) -> PosteriorModes:
         """`effort` is the share of the usual steps to take."""
         z = np.empty((len(images), 0))
+        reduced = cache(lambda resolution: resolution.downsample(images, n_threads))
         for parameters, metric in self._levels:
-            resolution = parameters.resolution
+            resolution, settings = parameters.resolution, parameters.resolution.settings
             z = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1])))
-            seen = resolution.downsample(images, n_threads)
-            if resolution.settings.bias_correction:
+            seen = reduced(resolution)
+            if settings.bias_correction:
                 shading = estimate_shading(parameters.likelihood, seen, z, n_threads)
                 seen = remove_shading(resolution, seen, shading, n_threads)
-            n_steps = int(np.ceil(effort * (REGISTER_FINE_STEPS if resolution.shrink == 1 else REGISTER_COARSE_STEPS)))
+            n_steps = int(np.ceil(effort * (REGISTER_FINE_STEPS if resolution.shrink == 1 else settings.search_steps)))
             target = posterior(parameters, seen, n_threads=n_threads)
             z, log_density = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)
         n_observed = np.isfinite(seen).reshape(len(z), -1).sum(axis=1)
@@ -91,9 +93,11 @@ def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
 def _coarsened(parameters: Parameters, shrink: int, n_threads: int) -> Parameters:
     full = parameters.resolution
     resolution = resolution_of(full.settings, shrink)
-    coarse = Parameters(parameters.likelihood.resampled(resolution, n_threads), parameters.prior.for_search(resolution))
-    # Halfway, in logarithms, between noise that averaging cancels and noise that it leaves.
-    return coarse.at_temperature(coarse.likelihood.temperature * np.sqrt(resolution.n_voxels / full.n_voxels))
+    coarse = Parameters(parameters.likelihood.resampled(resolution, n_threads), parameters.prior.marginal(resolution))
+    # Averaging cancels white noise, of which half is counted on, in logarithms, and leaves correlated noise.
+    temperature = coarse.likelihood.temperature
+    power = 0.5 / max(temperature, 1) ** full.settings.search_caution
+    return coarse.at_temperature(temperature * (resolution.n_voxels / full.n_voxels) ** power)
 
 
 def log_evidence(parameters: Parameters, modes: PosteriorModes, n_threads: int = 1) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from amala.models.defaults import BANDS_AN_OCTAVE, LEAST_DOUBT, LEAST_SPECTRUM, SEARCH_WIDENING
+from amala.models.defaults import BANDS_AN_OCTAVE, LEAST_DOUBT, LEAST_SPECTRUM
 from amala.models.template.empirical_bayes import Comparison
 from amala.models.template.resolution import Resolution
 from amala.saem.approximation import Statistics
@@ -42,10 +42,9 @@ class Prior:
     def variances(self) -> np.ndarray:
         return np.append(np.diag(self.covariance.dense[0]), self.covariance.diagonal[0])
 
-    def for_search(self, coarser: Resolution) -> "Prior":
-        """The marginal on a coarser level's coordinates, widened if it was learnt."""
-        m, diagonal = coarser.n_dense, self.covariance.diagonal
-        dense = self.covariance.dense * (SEARCH_WIDENING if coarser.settings.learns_spectrum else 1)
+    def marginal(self, coarser: Resolution) -> "Prior":
+        """On a coarser level's coordinates."""
+        m, dense, diagonal = coarser.n_dense, self.covariance.dense, self.covariance.diagonal
         covariance = DenseDiagonal(dense[:, :m, :m], diagonal[:, : coarser.dim - m])
         return replace(self, resolution=coarser, covariance=covariance)
 

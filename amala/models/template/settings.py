@@ -22,6 +22,9 @@ from amala.models.defaults import (
     MOST_FULLY_DENSE,
     MOST_VOXELS_REFINED,
     N_SQUARINGS,
+    SEARCH_CAUTION,
+    SEARCH_ROUNDS,
+    SEARCH_STEPS,
     SHADING_BLEND,
     SHADING_RIDGE,
     SHADING_WIDTH,
@@ -70,6 +73,9 @@ class Settings:
     shrinks: tuple[int, ...]  # the coarsest first
     shortest_axis: int
     coarse_spacing: float
+    search_rounds: int  # on each, for a new image
+    search_steps: int
+    search_caution: float
     # Shading
     shading_width: float
     least_shading_width: float
@@ -156,6 +162,9 @@ def choose_settings(
         shrinks=tuple(k for k in (16, 8, 4, 2) if extent.max() / k >= SHORTEST_AXIS * (1 if k <= 4 else 1.5)),
         shortest_axis=SHORTEST_AXIS,
         coarse_spacing=COARSE_SPACING,
+        search_rounds=SEARCH_ROUNDS if bias_correction else 1,
+        search_steps=SEARCH_STEPS,
+        search_caution=SEARCH_CAUTION,
         shading_width=SHADING_WIDTH,
         least_shading_width=LEAST_SHADING_WIDTH,
         shading_blend=SHADING_BLEND,
