@@ -16,6 +16,7 @@ Mask = NDArray[np.bool_]
 
 N_SAMPLES = 8_000  # voxels from which the usual range is taken
 OUTLINE_SAMPLES = {2: 128, 3: 40}  # along an axis, when the shape of a fill is judged
+OUTLINE_BLUR = {2: 2.5, 3: 1.5}  # in those samples, against the steps of a slanted edge
 
 
 def without_artefacts(image: Image, preparation: defaults.Preparation) -> Image:
@@ -99,7 +100,10 @@ def _padding(data: np.ndarray) -> Mask | None:
     if (fill := fill_of(coarse, tolerance)) is None:
         return None
     rest = np.isfinite(coarse) & ~fill
-    if not (_is_straight(fill, rest) or _is_aperture(rest, np.divide(data.shape, coarse.shape))):
+    if not rest.any():
+        return None
+    is_box = (~fill)[_box(rest)].mean() > defaults.FULL_BOX
+    if not (is_box or _is_straight(fill, rest) or _is_aperture(rest, np.divide(data.shape, coarse.shape))):
         return None
     inside = coarse[ndimage.binary_erosion(rest, iterations=2, border_value=1)]
     if not inside.size or np.ptp(np.quantile(inside, [0.1, 0.9])) <= tolerance * np.ptp(_usual_range(coarse)):
@@ -110,7 +114,7 @@ def _padding(data: np.ndarray) -> Mask | None:
 
 def _is_straight(fill: Mask, rest: Mask) -> bool:
     """Whether most of the outline between them faces one of a few directions."""
-    smooth = blur(np.where(fill | rest, fill, np.float32(np.nan)), [1.5] * fill.ndim)
+    smooth = blur(np.where(fill | rest, fill, np.float32(np.nan)), [OUTLINE_BLUR[fill.ndim]] * fill.ndim)
     slopes = np.stack(
         [np.gradient(smooth, axis=k) if size > 1 else 0 * smooth for k, size in enumerate(fill.shape)], -1
     )
@@ -130,13 +134,11 @@ def _is_aperture(rest: Mask, steps: np.ndarray) -> bool:
     """Whether it is a disc, or a cylinder, as wide as the image: the field of a lens or of a CT scanner."""
     for axes in combinations(range(rest.ndim), 2):
         plane, step = rest.mean(axis=tuple({*range(rest.ndim)} - {*axes})), steps[list(axes)]
-        distance = np.hypot(
-            *np.ix_(*((np.arange(n) - (n - 1) / 2) * h for n, h in zip(plane.shape, step, strict=True)))
-        )
-        radius = np.quantile(distance, plane.mean())
-        if 2 * radius > 0.95 * min(step * plane.shape) and np.abs(plane - (distance <= radius)).mean() < 0.02 * min(
-            plane.mean(), 4 - 4 * plane.mean()
-        ):
+        offsets = ((np.arange(n) - (n - 1) / 2) * h for n, h in zip(plane.shape, step, strict=True))
+        distance, share = np.hypot(*np.ix_(*offsets)), plane.mean()
+        radius = np.quantile(distance, share)
+        is_round = np.abs(plane - (distance <= radius)).mean() < 0.02 * min(share, 4 - 4 * share)
+        if is_round and 2 * radius > 0.95 * min(step * plane.shape):
             return True
     return False
 

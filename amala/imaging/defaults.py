@@ -29,6 +29,7 @@ PREPARATION = Preparation()  # of a new frame
 # Artefacts. Differences of grey are shares of the image's usual range.
 HOT, ALONE = 2.0, 0.25  # a hot voxel is so far beyond that range, and its neighbours at most this share as far out
 LEAST_FILL, FILL_TOLERANCE = 0.05, 0.02  # so much of the border has exactly a fill's level; compression ripples it
+FULL_BOX = 0.97  # what padding leaves fills so much of its box, unless it was turned. Then
 STRAIGHT_SHARE, STRAIGHT_ANGLE = 0.7, 0.09  # so much of the outline of padding is parallel to a box's, in radians
 FEWEST_LETTER_PIXELS, MOST_LETTERING = 8, 0.1  # the latter is a share of the pixels in half tones
 LETTER_CONTRAST, THICKEST_STROKE = 0.2, 0.02  # the latter is a share of the picture's width
@@ -52,7 +53,7 @@ LOST = 0.4  # below this share of the typical similarity, an image does not show
 # The search for a pose that the header does not give
 # A similarity is in doubt when it falls short of the typical one by a share of that, or by so many times what that
 # lacks of 1, whichever is less. Another pose must gain a share of this slack, so that symmetric anatomy is not flipped.
-SLACK_SHARE, SLACK_MISMATCH, LEAST_SLACK, CLEAR_GAIN = 0.2, 1.0, 0.03, 0.5
+SLACK_SHARE, SLACK_MISMATCH, LEAST_SLACK, CLEAR_GAIN = 0.2, 1.0, 0.008, 0.5
 CHANCE = 3.0  # nor may chance explain the gain: so many standard errors of a correlation
 N_TURNS_2D, N_TURNS_3D = 16, 12  # in a full turn; a start finds a pose that is within about 30 degrees
 MAGNIFICATIONS = tuple(2 ** (step / 3) for step in range(-3, 4))  # around the one that the picture's size suggests
@@ -73,6 +74,8 @@ FARTHEST = 2.0  # it reaches at most this many times as far as the typical conte
 # Below this share of the typical similarity an image has no say in the frame.
 # If it is also so many robust SDs below, it is flagged.
 STRAY, STRAY_DEVIATIONS = 0.7, 3.0
+# So is one that lacks so many times more of a perfect match than is typical, or than this least lack.
+STRAY_LACK, LEAST_LACK = 6.0, 0.01
 
 # The template's grid
 COVERAGE = 0.25  # the share of images that must see a place for it to be in the box

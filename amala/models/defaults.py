@@ -55,6 +55,8 @@ SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the ga
 # Outliers: the structure in a residual is so many times the typical one, and so many robust SDs from it
 OUTLIER_RATIO, OUTLIER_DEVIATIONS = 2.0, 4.0
 NOISE_FLOOR = 0.5  # of the typical squared residual is added to each structure, which is 0 if the model is exact
+LEAST_MISMATCH = 0.005  # of the template's squared slopes is added too: a match that leaves less is good in any company
+NOISE_CORRELATION = 0.3  # the most that cubic interpolation gives to the noise of adjacent voxels
 NEW_IMAGE_ALLOWANCE = 2.0  # a new image may leave so many times more, since the template was not fitted to it
 FEWEST_FOR_OUTLIERS = 5  # images; fewer have no typical one
 

@@ -7,11 +7,13 @@ import numpy as np
 
 from amala._arrays import Arrays
 from amala.imaging.alignment.frame import Frame, Placement
-from amala.imaging.defaults import STRAY, STRAY_DEVIATIONS
+from amala.imaging.alignment.pyramid import Part
+from amala.imaging.defaults import LEAST_LACK, STRAY, STRAY_DEVIATIONS, STRAY_LACK
 from amala.models.defaults import NEW_IMAGE_ALLOWANCE
 from amala.models.template.outliers import UsualMismatch, robust_sd
 
 MOST_NAMED = 20
+LIKENESSES = ("similarity", "wants_mirror", "part")
 MIRRORED = "its mirror image fits far better (mirror=True, or --mirror yes, allows that)"
 UNLIKE = "it does not look like the population, in any pose that was tried"
 UNEXPLAINED = "the deformed template leaves much of it unexplained"
@@ -19,7 +21,7 @@ DISAGREES = "its labels disagree with the others', so they or its match are wron
 
 
 def likenesses(placements: Sequence[Placement]) -> Arrays:
-    return {name: np.array([getattr(at, name) for at in placements]) for name in ("similarity", "wants_mirror")}
+    return {name: np.array([getattr(at, name) for at in placements]) for name in LIKENESSES}
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ class Norms:
     def judge(self, found: Arrays, *, is_new: bool = False) -> Arrays:
         """Each image's quality, which is 1 for a typical one, and the reason to flag it, or ""."""
         similarity = found["similarity"]
-        is_unlike = similarity < min(STRAY * self.similarity, self.similarity - STRAY_DEVIATIONS * self.similarity_sd)
+        least = 1 - STRAY_LACK * max(1 - self.similarity, LEAST_LACK)  # a part, without its surroundings, lacks more
+        least = np.maximum(STRAY * self.similarity, np.where(found["part"] == Part.WHOLE, least, -1))
+        is_unlike = similarity < np.minimum(least, self.similarity - STRAY_DEVIATIONS * self.similarity_sd)
         reasons = {MIRRORED: found["wants_mirror"].astype(bool), UNLIKE: is_unlike}
         if "mismatch" in found:
             reasons[UNEXPLAINED] = self.mismatch.is_exceeded_by(found["mismatch"], NEW_IMAGE_ALLOWANCE if is_new else 1)

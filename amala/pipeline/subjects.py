@@ -9,7 +9,7 @@ from amala.models.template.inference import folded_fractions
 from amala.models.template.outliers import mismatches
 from amala.pipeline.blocks import ImageBlock
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.quality import UNEXPLAINED, Norms, likenesses
+from amala.pipeline.quality import LIKENESSES, UNEXPLAINED, Norms, likenesses
 from amala.pipeline.shapes import Shapes
 from amala.pipeline.training import Training
 
@@ -24,7 +24,7 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
     task = partial(_measure, fitted=fitted, scoring=scoring, shapes=shapes)
     measures = population.reduce(task, join_arrays)
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
-    found = {name: measures.pop(name) for name in ("similarity", "wants_mirror", "mismatch")}
+    found = {name: measures.pop(name) for name in (*LIKENESSES, "mismatch")}
     counts = measures.pop("weight") > 0
     norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts]})
     quality, flags = norms.judge(found).values()

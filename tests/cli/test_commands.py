@@ -53,6 +53,7 @@ def test_register_writes_warps_that_itk_applies(amala_command, scans, tmp_path):
     endings = "warped labels jacobian warp inverse_warp displacement_sd label_probabilities carried carried_labels"
     assert listing(tmp_path) == {
         "registrations.csv",
+        "registrations.html",
         "volumes.csv",
         *(f"s1_{x}.nii.gz" for x in endings.split()),
     }

@@ -1,12 +1,14 @@
+import csv
 import shutil
 
 import nibabel
 import numpy as np
 import pytest
 from paper_model import PaperModel
-from simulated import simulate, two_kinds
+from simulated import save_scans, simulate, two_kinds
 
 import amala
+from amala.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 PIXELS = """const canvas = document.querySelectorAll('#overview canvas')[arguments[0]];
@@ -29,15 +31,19 @@ def browser():
         yield browser
 
 
+def open_page(browser, path):
+    browser.get(path.as_uri())
+    browser.find_element("css selector", "body[data-ready]")
+    assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
+    assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
+    return lambda selector: browser.find_elements("css selector", selector)
+
+
 @pytest.fixture
 def show(browser, tmp_path):
     def open_report(model):
         amala.write_report(model, tmp_path / "report.html")
-        browser.get((tmp_path / "report.html").as_uri())
-        browser.find_element("css selector", "body[data-ready]")
-        assert [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"] == []
-        assert browser.execute_script("return performance.getEntriesByType('resource').length") == 0
-        return lambda selector: browser.find_elements("css selector", selector)
+        return open_page(browser, tmp_path / "report.html")
 
     return open_report
 
@@ -105,3 +111,18 @@ def test_a_mixture_shows_one_component_at_a_time(show, tmp_path):
     find = show(amala.load(tmp_path / "m.npz"))
     find("#components button")[1].click()
     assert [part.is_displayed() for part in find("[data-component]")] == [False, True] * 2
+
+
+def test_the_report_of_register_opens_with_what_was_flagged(browser, tmp_path, capsys):
+    images = simulate(9, (48, 44)).images
+    images[1] = np.random.default_rng(0).permutation(images[1].ravel()).reshape(48, 44)
+    amala.Atlas(random_state=0, n_iter=6).fit(save_scans(tmp_path / "train", images[3:])).save(tmp_path)
+    save_scans(tmp_path / "new", images[:3])
+    assert main(["register", str(tmp_path), str(tmp_path / "new"), "-o", str(tmp_path / "out")]) == 0
+    assert capsys.readouterr().out.splitlines()[-1].startswith("s1: it does not look like")
+    with (tmp_path / "out/registrations.csv").open(encoding="utf-8-sig") as file:
+        assert [bool(row["flag"]) for row in csv.DictReader(file)] == [False, True, False]
+    find = open_page(browser, tmp_path / "out/registrations.html")
+    assert find("#flagged h2")[0].text == "1 of 3 images flagged" and len(find("#table .tile")) == 6
+    find("#flagged a")[0].click()
+    assert find("tr:target td")[0].text == "s1"

@@ -69,9 +69,8 @@ def best_match(
         while best.similarity < typical - share_of_slack * slack(typical) and (match := next(others, None)):
             error = (1 - match.similarity**2) / math.sqrt(max(n_samples * match.overlap, 1))
             margin = max(defaults.CLEAR_GAIN * slack(min(match.similarity, typical)), defaults.CHANCE * error)
-            if match.gain_over(best) > (
-                margin if best is first and (match.part == Part.WHOLE or best.part != Part.WHOLE) else TIE
-            ):
+            is_a_leap = best is first and (match.part == Part.WHOLE or best.part != Part.WHOLE)
+            if match.gain_over(best) > (margin if is_a_leap else min(margin, TIE)):
                 best = match
         return best
 

@@ -4,14 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala.models.defaults import FEWEST_FOR_OUTLIERS, NOISE_FLOOR, OUTLIER_DEVIATIONS, OUTLIER_RATIO
+from amala.models.defaults import (
+    FEWEST_FOR_OUTLIERS,
+    LEAST_MISMATCH,
+    NOISE_CORRELATION,
+    NOISE_FLOOR,
+    OUTLIER_DEVIATIONS,
+    OUTLIER_RATIO,
+)
 from amala.models.template.appearance.likelihood import Likelihood
-
-LAG = 2  # voxels; interpolation makes the noise of nearer ones alike
 
 
 def mismatches(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """(n, 2): each residual's sum of squares, and of products between voxels `LAG` apart, to which noise adds nothing.
+    """(n, 2): each residual's sum of squares, and the part of it that near voxels share, which is not noise.
 
     Both are over the template's squared differences where the image is observed, so plain background does not count.
     """
@@ -22,13 +27,15 @@ def mismatches(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_thre
         residuals = images[batch] - warped
         observed = np.isfinite(residuals)
         residuals[~observed] = 0
-        sums = np.zeros((3, len(warped)))
+        sums = np.zeros((4, len(warped)))
         for axis in axes:
-            first, second = ((*[slice(None)] * axis, part) for part in (slice(-LAG), slice(LAG, None)))
-            steps = (warped[first] - warped[second]) * observed[first]
-            pairs = (residuals[first], residuals[first]), (residuals[first], residuals[second]), (steps, steps)
+            here, *lagged = ((*[slice(None)] * axis, part) for part in (slice(-2), slice(1, -1), slice(2, None)))
+            steps = (warped[here] - warped[lagged[1]]) * observed[here]
+            pairs = [(residuals[here], residuals[there]) for there in (here, *lagged)] + [(steps, steps)]
             sums += [(a * b).sum(axis=axes, dtype=float) for a, b in pairs]
-        found[batch] = (sums[:2].clip(0) / np.maximum(sums[2], 1e-12)).T
+        squares, adjacent, apart, slopes = sums
+        shared = np.maximum(apart, adjacent - NOISE_CORRELATION * squares).clip(0)
+        found[batch] = np.transpose([squares, shared] / np.maximum(slopes, 1e-12))
 
     likelihood.resolution.for_batches(measure, len(z), n_threads)
     return found
@@ -46,7 +53,7 @@ class UsualMismatch:
     def of(cls, found: np.ndarray) -> "UsualMismatch":
         if len(found) < FEWEST_FOR_OUTLIERS:
             return cls()
-        floor = NOISE_FLOOR * float(np.median(found[:, 0])) + 1e-4
+        floor = NOISE_FLOOR * float(np.median(found[:, 0])) + LEAST_MISMATCH
         logs = np.log(found[:, 1] + floor)
         return cls(floor, float(np.exp(np.median(logs))), robust_sd(logs))
 
