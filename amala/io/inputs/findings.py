@@ -15,13 +15,20 @@ class Listing:
     places: list[Entry | None] = field(default_factory=list)  # in the order given, with None for a gap
     has_order: bool = True  # a folder has none
     is_one_file: bool = False  # named outright, and not the only find of a folder, wildcard or table
-    index: Any = None  # of the column of a data frame
+    is_set: bool = False  # so its order is chance
+    index: Any = None  # of a data frame or its column
     from_folders: set[Path | None] = field(default_factory=set)  # the files that nobody named
     declared: set[Path | None] = field(default_factory=set)  # those that a table's heading vouches for
     rows: list[tuple[Path, list[Entry]]] = field(default_factory=list)  # of a table: its image, and what goes with it
     offers: dict[str, list[Any]] = field(default_factory=lambda: defaultdict(list))  # inputs for labels and masks
     unchosen: dict[str, str] = field(default_factory=dict)  # what to say if no labels or masks are given
     unused: dict[str, list[Entry]] = field(default_factory=lambda: defaultdict(list))  # by the reason
+
+    def note_order(self, inputs: Any) -> None:
+        """Keep what the container of the inputs says of their order."""
+        self.index = inputs.index if hasattr(inputs, "iloc") else None
+        self.is_set = isinstance(inputs, set | frozenset) and len(inputs) > 1
+        self.has_order &= not self.is_set
 
     @property
     def entries(self) -> list[Entry]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from amala._errors import InputError
 from amala._feedback import warn
 from amala._gaps import PADDING, says_gap
-from amala.io.inputs.conventions import IMAGE, LABELS, MASK, role_in
+from amala.io.inputs.conventions import IMAGE, LABELS, MASK, OPTIONS, role_in
 from amala.io.inputs.findings import some_of
 from amala.io.inputs.tables import Row, readings
 from amala.io.readers.formats import reader_of, split_name
@@ -31,6 +31,7 @@ class Listed(NamedTuple):
     images: list[Path | None]  # in the same rows, if another column holds them
     other_roles: list[str]  # for which the table has columns of files
     is_headed: bool
+    unread: dict[str, str]  # by the role, what to say of a column that seems meant for files but names none
 
 
 class _Reading(NamedTuple):
@@ -86,6 +87,7 @@ def _read(rows: list[Row], find: Finder, noun: str) -> _Reading | None:
         [] if image_column is None else [find(row.cell(image_column)) for row in body],
         [role for role in (LABELS, MASK) if role in others],
         roles[column] == noun,
+        {role: note for role, note in _unread_columns(table, column).items() if role not in others},
     )
     faults = [
         f", {row.place}: no such file or folder: {' '.join(row.cell(column)[:200].split())}"
@@ -150,6 +152,25 @@ def _notes(table: _Table, column: int, noun: str, find: Finder) -> list[str]:
         "one column of images is read; head the others 'label' or 'mask' to use them so": idle,
     }
     return [f": passed over {some_of(places)}: {why}" for why, places in passed_over.items() if places]
+
+
+def _unread_columns(table: _Table, column: int) -> dict[str, str]:
+    notes = {}
+    for at, heading in enumerate(table.headings.cells):
+        cells = [row.cell(at) for row in table.body if not says_gap(row.cell(at))]
+        if at != column and (role := _role(heading)) in (LABELS, MASK) and (example := _unlike_a_class(cells)):
+            notes[role] = (
+                f"passed over column {heading!r}: {example[:80]!r} is no file name in a known format; write whole "
+                f"names with their extensions, or give the table to {OPTIONS[role]} if they are folders"
+            )
+    return notes
+
+
+def _unlike_a_class(cells: list[str]) -> str | None:
+    """A cell that seems to stand for a file. Classes and scores are numbers, or plain words that recur."""
+    texts = [cell for cell in cells if not re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cell, re.IGNORECASE)]
+    are_names = len(set(texts)) == len(texts) and (len(texts) > 2 or any(map(role_in, texts)))
+    return next((text for text in texts if are_names or re.search(r"\w[/\\]|\w\.[a-zA-Z]\w{0,4}$", text)), None)
 
 
 def _heading_row(above: list[Row], examples: dict[int, str]) -> int:

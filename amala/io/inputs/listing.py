@@ -55,8 +55,8 @@ class Lister:
         elif not isinstance(inputs, Iterable) or isinstance(inputs, bytes) or hasattr(inputs, "tocsr"):
             raise InputError(f"{self.noun}s must be an array, a path or a list, not a {type(inputs).__name__}")
         else:
-            found.index = getattr(inputs, "index", None) if hasattr(inputs, "iloc") else None
             self._add_items(list(inputs), found)
+        found.note_order(inputs)
         halves = folders.second_halves(list({entry.path for entry in found.entries if entry.path}))
         found.places = with_slices_joined([entry for entry in found.places if not (entry and entry.path in halves)])
         return found
@@ -157,6 +157,7 @@ class Lister:
                 found.declared.add(Path(os.path.abspath(path)))
         for role in listed.other_roles:
             found.offers[role].append(table)
+        found.unchosen.update(listed.unread)
         return places
 
     def _in_folder(self, folder: Path, found: Listing) -> Sequence[Entry | None]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from amala._errors import InputError
 from amala._feedback import warn
 from amala.io.inputs.conventions import IMAGE, LABELS, MASK, are_of_two_subjects, identity, numbers_in, role_of, words
+from amala.io.inputs.crossing import crossed_pairs
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.findings import Listing, counted, pass_over, some_of
 from amala.io.inputs.matching import Match, match_names
@@ -22,10 +23,10 @@ def pair(listed: Listing, given: Listing, noun: str, is_asked: bool = True) -> P
     images = listed.entries
     found = _by_rows(images, given, noun) or _one_for_all(images, given, noun)
     if found is None and not all(entry.has_own_name for entry in [*images, *given.entries]):
-        found = _in_order(images, given.places, noun)
+        found = _by_place(listed, given, noun)
     has_order = given.has_order and (listed.has_order or None in given.places)
     if found is None and has_order and len(given.places) == len(images) and not _names_decide(listed, given, noun):
-        found = _in_order(images, given.places, noun)
+        found = _by_place(listed, given, noun)
     if found is None:
         found = _by_name(images, given.entries, noun, is_asked)
     if noun in (LABELS, MASK):
@@ -107,6 +108,29 @@ def _names_decide(listed: Listing, given: Listing, noun: str) -> bool:
     return True
 
 
+def _by_place(listed: Listing, given: Listing, noun: str) -> Partners:
+    """In order, where the two containers give no reason to doubt it."""
+    images = listed.entries
+    if listed.is_set or given.is_set:
+        raise InputError(f"a set has no order by which {noun}s could pair with images; give two lists")
+    found = _in_order(images, given.places, noun)
+    indexes_differ = listed.index is not None and given.index is not None and not listed.index.equals(given.index)
+    if indexes_differ and not _names_confirm(images, found):
+        warn(
+            f"the {noun}s are paired with the images in order, though their pandas indexes differ; "
+            "align them with .loc[images.index] to pair by index, or give two lists to pair in order"
+        )
+    return found
+
+
+def _names_confirm(images: list[Entry], partners: Partners) -> bool:
+    present = list(filter(None, partners))
+    if not present or not all(entry.has_own_name for entry in [*images, *present]):
+        return not present
+    match = match_names(images, present)
+    return match.is_credible and all(own in found for own, found in zip(partners, match.partners, strict=True) if own)
+
+
 def _in_order(images: list[Entry], partners: Partners, noun: str) -> Partners:
     if len(partners) != len(images):
         first = next((f"{partner.origin}: " for partner in partners if partner and partner.path), "")
@@ -123,11 +147,18 @@ def _warn_against_names(images: list[Entry], partners: Partners, means: str) -> 
     named = [{partner.path for partner in found} for found in match.partners]
     claimed = set().union(*named)
     names_count = match.is_credible and 2 * len(claimed) > len(present)
-    crossed = [
-        (image, partner)
+    doubted = {
+        image
         for image, partner, own in zip(images, partners, named, strict=True)
         if partner and partner.path not in own
         if names_count or partner.path in claimed or are_of_two_subjects(image, partner)
+    }
+    _warn_of_crossed(images, partners, doubted | crossed_pairs(images, partners), means)
+
+
+def _warn_of_crossed(images: list[Entry], partners: Partners, doubted: set[Entry], means: str) -> None:
+    crossed = [
+        (image, partner) for image, partner in zip(images, partners, strict=True) if partner and image in doubted
     ]
     for image, partner in crossed[:1]:
         warn(
@@ -165,7 +196,9 @@ def _by_name(images: list[Entry], offered: list[Entry], noun: str, is_asked: boo
         warn(f"{some_of(image.origin for image in alone)}: has no {noun}; {len(alone)} of {len(images)} lack one")
     if guesses := [f"{partner.stem} with {image.stem}" for partner, image in owners.items() if image in match.doubts]:
         warn(f"{noun}s are paired by a part of their names: {some_of(guesses)}")
-    return [found[0] if found else None for found in match.partners]
+    chosen = [found[0] if found else None for found in match.partners]
+    _warn_of_crossed(images, chosen, crossed_pairs(images, chosen), "a part of its path")
+    return chosen
 
 
 def _of_best_kind(images: list[Entry], offered: list[Entry], noun: str) -> tuple[list[Entry], Match]:

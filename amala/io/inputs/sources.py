@@ -156,6 +156,7 @@ def find_partners(
     if given is None:
         return [None] * len(images)
     listing = Listing(list(images), has_order=not (is_path(inputs) and os.path.isdir(os.path.expanduser(inputs))))
+    listing.note_order(inputs)
     return pair(listing, _list_partners(listing, given, noun, channel), noun)
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from amala._errors import InputError
+from amala._feedback import warn
 from amala._gaps import PADDING, is_gap, says_gap
 
 _MARKS = {
@@ -55,6 +56,12 @@ def rows_in_memory(table: Any) -> list[Row] | None:
     if not isinstance(table, Mapping) and not hasattr(table, "columns"):
         return None
     names = list(table if isinstance(table, Mapping) else table.columns)
+    if len(names) > 1 and any(isinstance(table[name], set | frozenset) and len(table[name]) > 1 for name in names):
+        raise InputError("the columns of a table must be lists, since a set has no order")
+    if isinstance(table, Mapping):
+        indexes = [table[name].index for name in names if hasattr(table[name], "iloc")]
+        if not all(indexes[0].equals(index) for index in indexes[1:]):
+            warn("the columns of the table are read in order, though their pandas indexes differ; give a data frame")
     try:
         body = list(zip(*(table[name] for name in names), strict=True))
     except (TypeError, ValueError):
