@@ -92,6 +92,6 @@ def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     names = model.subjects_["name"]
     result = folder if arguments.no_report else folder / REPORT
     print(f"Fitted {len(names)} images in {time.perf_counter() - start:.1f} s: see {result}")
-    for lines in announce_subjects(model.subjects_, model.exclude_outliers):
+    for lines in announce_subjects(model.subjects_):
         print(lines)
     return model

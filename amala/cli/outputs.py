@@ -3,11 +3,13 @@
 import copy
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from amala._arrays import Arrays
 from amala._checks import seed_from
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
@@ -107,9 +109,9 @@ def write_carried(registrations: Sequence[Registration], extras: Sequence[Carrie
             export.write_image(folder / stem, np.nan_to_num(carried), *place)
 
 
-def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
-    """registrations.csv and volumes.csv. The rows of subjects from earlier runs stay."""
-    names, fits, volumes = {one.name for one in registrations}, list(_rows(table_of(registrations))), []
+def write_tables(registrations: Sequence[Registration], folder: Path) -> Arrays:
+    """registrations.csv and volumes.csv. The rows of earlier subjects stay, and end the table that is returned."""
+    names, table, volumes = {one.name for one in registrations}, table_of(registrations), []
     for one in registrations:
         has_draws, errors = len(one._matched.draws) > 0, one._errors
         intervals = one.volume_intervals() if has_draws or errors.is_calibrated.any() else {}
@@ -119,9 +121,21 @@ def write_tables(registrations: Sequence[Registration], folder: Path) -> None:
             row = {name: end if np.isfinite(end) else "" for name, end in ends}
             row["calibrated"] = is_calibrated[label] and volume > 0
             volumes.append({"name": one.name, "label": label, "volume": volume, **row})
-    for path, rows in ((folder / "registrations.csv", fits), (folder / "volumes.csv", volumes)):
-        if rows or path.exists():
-            write_csv(path, [*rows_without(path, names), *rows])
+    if volumes or (folder / "volumes.csv").exists():
+        write_csv(folder / "volumes.csv", [*rows_without(folder / "volumes.csv", names), *volumes])
+    earlier = rows_without(folder / "registrations.csv", names)
+    write_csv(folder / "registrations.csv", [*earlier, *_rows(table)])
+    return {name: np.append(x, _column([row.get(name) or "" for row in earlier], x.dtype)) for name, x in table.items()}
+
+
+def _column(cells: list[str], like: np.dtype) -> np.ndarray:
+    if like.kind == "U":
+        return np.array(cells, dtype=str)
+    numbers = np.full(len(cells), np.nan)
+    for row, cell in enumerate(cells):
+        with suppress(ValueError):  # it is blank, or was edited
+            numbers[row] = float(cell)
+    return numbers
 
 
 def _rows(table: Mapping[str, object]) -> Iterator[dict[str, object]]:

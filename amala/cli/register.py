@@ -45,11 +45,11 @@ def run(arguments: Namespace) -> None:
         print(summary_of(sources, with_labels=False), flush=True)
         registrations = model.register(sources, n_draws=arguments.draws, output=folder, client=arguments.scheduler)
         outputs.write_carried(registrations, extras, folder)
-        outputs.write_tables(registrations, folder)
+        table = outputs.write_tables(registrations, folder)
         if not arguments.no_report:
             from amala.report.page import write_registrations_page
 
-            write_registrations_page(model, registrations, folder / REPORT, arguments.command_line)
+            write_registrations_page(model, registrations, table, folder / REPORT, arguments.command_line)
     result = folder if arguments.no_report else folder / REPORT
     print(f"Registered {len(sources)} image{'s' * (len(sources) > 1)}: see {result}")
     for lines in announce_registrations(registrations):

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from amala._checks import as_finite_array, check_count
 from amala._core.threads import thread_count
 from amala._errors import InputError
+from amala._feedback import warn_of
 from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources
 from amala.estimators.modes import PrincipalModes, find_principal_modes
 from amala.io.inputs.listing import Images
@@ -22,7 +23,7 @@ from amala.pipeline.fits import AtlasFit
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.matching import find_coordinates
 from amala.pipeline.training import Training
-from amala.pipeline.verdict import judge_fit
+from amala.pipeline.verdict import judge_fit, judge_samples
 from amala.saem.phases import Progress
 
 
@@ -220,6 +221,7 @@ class Atlas(GenerativeEstimator[AtlasFit]):
 
     def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn:
         fitted, n_threads = fit_of(self).fitted, thread_count(self.n_jobs)
+        warn_of(judge_samples(fitted), UserWarning)
         z = fitted.variation.draw(n, rng)
         if how["paired"]:
             z[1::2] = -z[:-1:2]

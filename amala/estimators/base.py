@@ -165,7 +165,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
                 self._adopt(self._summarize(data, end))  # the subjects' table and the vote of their labels
         self._digest = saved.digest()
         warn_of(judge_fit(self._fit.history, self._fit.fitted, self.subjects_))
-        warn_of(announce_subjects(self.subjects_, self.exclude_outliers), UserWarning)
+        warn_of(announce_subjects(self.subjects_), UserWarning)
         return self
 
     def register(

@@ -25,14 +25,13 @@ from amala.io.inputs.sources import Source, read_image, read_label_map
 from amala.io.storage import PathLike
 from amala.io.views import View
 from amala.io.workspace import make_folder
-from amala.models.template.inference import draw_posterior, shortening
-from amala.models.template.outliers import mismatches
+from amala.models.template.inference import draw_posterior
 from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.matching import map_blocks
+from amala.pipeline.matching import judge_matches, map_blocks
 from amala.pipeline.options import AtlasOptions
 from amala.pipeline.previews import MOST_PREVIEWS, plane_of
-from amala.pipeline.quality import announce_flags, likenesses
+from amala.pipeline.quality import announce_flags
 from amala.pipeline.verdict import judge_draws, judge_shortening
 from amala.saem.convergence import Verdict
 from amala.samplers.diagnostics import effective_sample_size, r_hat
@@ -386,11 +385,9 @@ def _register_block(
     modes, draws = fitted.find_modes(block.images, n_threads), np.empty((len(block.images), 0, 0))
     if request.n_draws:
         draws = draw_posterior(fitted.parameters, modes, request.n_draws, request.seed, block.indices, n_threads)
-    shares = shortening(fitted.parameters.resolution, modes.z, n_threads)
-    found = likenesses([subject.placement for subject in block.subjects])
-    found["mismatch"] = mismatches(fitted.parameters.likelihood, modes.images, modes.z, n_threads)
-    judged = (column.tolist() for column in (shares, *fitted.norms.judge(found, is_new=True).values()))
-    rows = list(map(RegistrationData, block.subjects, modes.z * shares[:, None], modes.misfit, draws, *judged))
+    judged = judge_matches(fitted, block, modes, n_threads)
+    z, columns = modes.z * judged["shortening"][:, None], (column.tolist() for column in judged.values())
+    rows = list(map(RegistrationData, block.subjects, z, modes.misfit, draws, *columns))
     if (folder := request.folder) is None:
         return rows
 

@@ -144,7 +144,7 @@ def _is_aperture(rest: Mask, steps: np.ndarray) -> bool:
 
 
 def _lettering(data: np.ndarray) -> Mask | None:
-    """Thin strokes of the very darkest or brightest level, which stand out sharply. Saturation sets in gradually."""
+    """Lines of thin strokes that leap to the very darkest or brightest level. Saturation sets in gradually."""
     from scipy import ndimage
 
     low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
@@ -154,12 +154,15 @@ def _lettering(data: np.ndarray) -> Mask | None:
     for level, count in zip((low, high), n_extreme, strict=True):
         if not defaults.FEWEST_LETTER_PIXELS <= count < defaults.MOST_LETTERING * toned:
             continue
-        ink = data == level
-        parts = ndimage.label(ndimage.binary_dilation(ink, iterations=2))[0]
-        ring = (parts > 0) & ~ndimage.binary_dilation(ink) & np.isfinite(data)
-        is_step = np.abs(data[ring] - level) > defaults.LETTER_CONTRAST * (high - low)
-        n_ring, n_steps = (np.bincount(parts[ring], weights, parts.max() + 1) for weights in (None, is_step))
-        n_ink = np.bincount(parts[ink], minlength=len(n_ring))
-        is_thin = n_ink < defaults.THICKEST_STROKE * max(data.shape) * n_ring / 2
-        letters |= ((n_steps > 0.9 * n_ring) & is_thin & (n_ink >= defaults.FEWEST_LETTER_PIXELS))[parts]
+        depth = np.nan_to_num(np.abs(data - level), nan=high - low) / (high - low)
+        stroke = 2 * math.ceil(defaults.THICKEST_STROKE * max(data.shape) / 2) + 1
+        ground = ndimage.grey_closing(depth, size=stroke)
+        ink = ground - depth > defaults.LETTER_CONTRAST  # with what antialiasing blends
+        words, n_words = ndimage.label(ndimage.binary_dilation(ink, np.ones((3, 3)), iterations=2))
+        is_full = (depth == 0) & (words > 0)
+        is_sharp = ndimage.maximum_filter(depth, size=5) > 0.9 * ground
+        n_full, n_sharp = (np.bincount(words[x], minlength=n_words + 1) for x in (is_full, is_full & ink & is_sharp))
+        heights = [0, *(min(side.stop - side.start for side in box) for box in ndimage.find_objects(words))]
+        is_line = np.less(heights, defaults.TALLEST_LETTER * max(data.shape) + 4)
+        letters |= (is_line & (n_sharp >= np.maximum(0.9 * n_full, defaults.FEWEST_LETTER_PIXELS)))[words]
     return letters if letters.any() else None

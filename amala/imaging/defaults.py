@@ -32,7 +32,7 @@ LEAST_FILL, FILL_TOLERANCE = 0.05, 0.02  # so much of the border has exactly a f
 FULL_BOX = 0.97  # what padding leaves fills so much of its box, unless it was turned. Then
 STRAIGHT_SHARE, STRAIGHT_ANGLE = 0.7, 0.09  # so much of the outline of padding is parallel to a box's, in radians
 FEWEST_LETTER_PIXELS, MOST_LETTERING = 8, 0.1  # the latter is a share of the pixels in half tones
-LETTER_CONTRAST, THICKEST_STROKE = 0.2, 0.02  # the latter is a share of the picture's width
+LETTER_CONTRAST, THICKEST_STROKE, TALLEST_LETTER = 0.2, 0.02, 0.1  # the last two are shares of the picture's width
 FADE = 0.2  # so near its fill, the edge of an object that was cut out is a blend of the two
 LEAST_SURROUNDING = 0.2  # an object that was cut out leaves this share of the image empty
 
@@ -63,7 +63,7 @@ LEAST_OVERLAP = 0.04  # of the mean, for a part of an image to be judged by its 
 AGREEING = 0.95  # a population less alike than this may only be lying every way, so its images are in doubt
 N_PROBES, SEARCH_ROUNDS = 2, 3  # images that test whether a population lies one way; rounds of searching if not
 SAME_ANGLE, SAME_SIZE = 0.6, 1.3  # images within so many radians, and this ratio of sizes, lie one way
-LEAST_AGREEMENT_GAIN = 0.02  # in mean similarity; for less, a population is left as it is stored
+LEAST_AGREEMENT_GAIN = 0.02  # in mean similarity, or that share of its lack; for less, images stay as they are stored
 
 # The population's mean
 FINEST_SAMPLES, COARSEST_SAMPLES = 40, 8  # across the content; an affine map needs no more detail
@@ -76,6 +76,7 @@ FARTHEST = 2.0  # it reaches at most this many times as far as the typical conte
 STRAY, STRAY_DEVIATIONS = 0.7, 3.0
 # So is one that lacks so many times more of a perfect match than is typical, or than this least lack.
 STRAY_LACK, LEAST_LACK = 6.0, 0.01
+UNALIGNED_STRAY = 0.3  # for both, where images are not aligned: a large deformation alone makes one far less similar
 
 # The template's grid
 COVERAGE = 0.25  # the share of images that must see a place for it to be in the box

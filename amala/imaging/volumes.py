@@ -68,3 +68,13 @@ class VolumeErrors:
         squares = np.square(self.errors[:, self.is_calibrated] - mean) * n / (n - 1)
         scores = np.sqrt(squares * (n - 2) / np.maximum(scatter - squares, LEAST_SHARE_OF_SD**2 * scatter))
         return np.sort(scores[np.isfinite(scores)])
+
+
+def volume_spread(true: np.ndarray, errors: np.ndarray) -> float:
+    """The SD over subjects of a label's carried log volume, over that of its true one: the median, or NaN."""
+    are_known = np.isfinite(errors).all(axis=0)
+    if len(errors) < FEWEST_FOR_CALIBRATION or not are_known.any():
+        return np.nan
+    logs = np.log(true[:, are_known])
+    found, real = (np.maximum(x.std(axis=0), LEAST_VOLUME_ERROR) for x in (logs - errors[:, are_known], logs))
+    return float(np.median(found / real))

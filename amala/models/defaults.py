@@ -93,6 +93,7 @@ STRICTNESS = 0.5  # burn-in goes on for this share of the drift that is warned o
 LEAST_ACCEPTANCE, FROZEN = 0.05, 0.01  # of all the chains, and of one
 
 # The population's variation
+LEAST_SPREAD = 0.8  # of the subjects' own in their labels' volumes; samples with less get a warning
 MOST_FACTORS = 64  # the rank of its low-rank part; later modes are rough, and nearly independent
 
 # Posterior draws. Between two: so many steps, plus so many times the cube root of the dimension, as a Langevin

@@ -6,15 +6,19 @@ from functools import partial
 
 import numpy as np
 
+from amala._arrays import Arrays, join_arrays
+from amala._feedback import warn_of
+from amala.execution.population import Block
 from amala.io.inputs.sources import Source
 from amala.models.defaults import FEWEST_MEMBERS, FOLD_EFFORT, HELD_OUT_IMAGES, N_FOLDS
-from amala.models.mixture.membership import select
+from amala.models.mixture.membership import MixtureState, select
 from amala.models.mixture.model import Groups, Mixture, MixtureModel
 from amala.pipeline.calibration import lost_variance
 from amala.pipeline.fits import ClassifierFit
 from amala.pipeline.matching import log_membership, normalized
 from amala.pipeline.options import AtlasOptions
 from amala.pipeline.progress import name_traces, showing
+from amala.pipeline.quality import TO_KEEP, UNEXPLAINED, announce_flags
 from amala.pipeline.training import prepare
 from amala.pipeline.verdict import judge_fit
 from amala.saem.convergence import Verdict
@@ -28,7 +32,9 @@ def fit_classes(
 ) -> tuple[ClassifierFit, Verdict]:
     """`of_images` is each image's place among the classes."""
     fit = partial(_fit, options, n_components, classes)
-    whole, verdict = fit(sources, of_images, 1.0)
+    whole, verdict, flags = fit(sources, of_images, 1.0)
+    names = [source.name for source in sources]
+    warn_of(announce_flags(names, flags, f", and left them out of the templates ({TO_KEEP})"), UserWarning)
     scores, truth = [np.empty((0, len(classes)))], [np.empty(0, int)]
     for held in _folds(of_images):
         kept = np.setdiff1d(np.arange(len(sources)), held)
@@ -52,7 +58,8 @@ def _fit(
     sources: Sequence[Source],
     of_images: np.ndarray,
     effort: float,
-) -> tuple[ClassifierFit, Verdict]:
+) -> tuple[ClassifierFit, Verdict, list[str]]:
+    """Also why each image was left out, or ""."""
     counts = np.bincount(of_images)
     owners = np.repeat(np.arange(len(classes)), np.clip(counts // FEWEST_MEMBERS, 1, n_components))
     order = np.argsort(of_images, kind="stable")  # so that a block of images meets few templates
@@ -62,13 +69,18 @@ def _fit(
         model = partial(MixtureModel, data.population, Groups(of_images[order], owners), left_out=left_out)
         with showing(plan, None, options.progress) as bar:
             end = run_phases([model(one, one is plan[-1], data.seed, data.n_threads) for one in plan], None, [bar])
-        mixture = end.state.parameters
+        mixture, weights = end.state.parameters, data.population.reduce(_weights, join_arrays)["weights"]
         lost = lost_variance(data, mixture.components, [partial(select, component=k) for k in range(len(owners))])
     components = tuple(replace(one, collapsed=None) for one in mixture.components)
     mixture = Mixture(components, mixture.weights * counts[owners] / len(sources))
     fit = ClassifierFit(data.frame, mixture, classes, owners, lost)
     traces = name_traces(np.array(end.history)[:, 0], fit.fitted)
-    return fit, judge_fit({name: traces[name] for name in _JUDGED}, fit.fitted)
+    verdict = judge_fit({name: traces[name] for name in _JUDGED}, fit.fitted)
+    return fit, verdict, ["" if weight else UNEXPLAINED for weight in weights[np.argsort(order)]]
+
+
+def _weights(block: Block, state: MixtureState, n_threads: int) -> tuple[MixtureState, Arrays]:
+    return state, {"weights": state.whole.weights}
 
 
 def _folds(of_images: np.ndarray) -> list[np.ndarray]:

@@ -29,6 +29,7 @@ class FittedTemplate:
     learnt_variation: Variation | None = None
     lost_variance: float = 0.0  # of the noise, to resampling
     learnt_norms: Norms | None = None
+    volume_spread: float = np.nan  # how much of the subjects' spread in their labels' volumes their deformations have
 
     @cached_property
     def variation(self) -> Variation:
@@ -36,7 +37,7 @@ class FittedTemplate:
 
     @property
     def norms(self) -> Norms:
-        return self.learnt_norms or Norms.of_frame(self.frame)
+        return self.learnt_norms or Norms.of(self.frame)
 
     @cached_property
     def find_modes(self) -> ModeFinder:
@@ -85,7 +86,8 @@ class FittedTemplate:
         parts["variation"] = self.learnt_variation
         arrays = nest({name: part.to_arrays() for name, part in parts.items() if part is not None})
         errors = {} if self.volume_errors is None else {"volume_errors": self.volume_errors.errors}
-        return arrays | errors | {"lost_variance": np.asarray(self.lost_variance), "norms": self.norms.to_array()}
+        numbers = {name: np.asarray(getattr(self, name)) for name in ("lost_variance", "volume_spread")}
+        return arrays | errors | numbers | {"norms": self.norms.to_array()}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, settings: Settings) -> "FittedTemplate":
@@ -102,6 +104,7 @@ class FittedTemplate:
             Variation.from_arrays(variation, resolution) if variation else None,
             float(arrays.get("lost_variance", 0)),
             Norms.from_array(arrays["norms"]) if "norms" in arrays else None,
+            float(arrays.get("volume_spread", np.nan)),
         )
 
     def __getstate__(self) -> Saved:

@@ -84,7 +84,14 @@ def check_options(options: AtlasOptions) -> None:
     check_choice("reference_align", options.reference_align, ("auto", "affine", "rigid"))
     for name in ("coarse_to_fine", "mirror", "exclude_outliers"):
         check_choice(name, getattr(options, name), (True, False))
+    if options.align in ("none", "translation") and wants_turns(options):
+        raise InputError(f"mirror and pose_search turn images, which align={options.align!r} forbids; leave one out")
     get_sampler(options.sampler)
+
+
+def wants_turns(options: AtlasOptions) -> bool:
+    """Whether the user has said that the images may not lie one way."""
+    return bool(options.mirror or (options.pose_search and options.pose_search != "auto"))
 
 
 def freedom_of(options: AtlasOptions) -> Freedom:

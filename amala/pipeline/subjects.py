@@ -36,6 +36,7 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
         "outlier": flags != "",
         "quality": quality,
         "flag": flags,
+        "in_template": counts,
         "residual_rms": np.sqrt(misfit) * fitted.frame.intensity_scale,
         **measures,
         **{f"mode_{number}": column for number, column in enumerate(scores.T, start=1)},

@@ -22,7 +22,7 @@ from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import AtHand, ImageBlock, make_recipes, map_images, split_sources
 from amala.pipeline.footprint import check_headers, must_stream, state_bytes
-from amala.pipeline.options import METRICS, AtlasOptions, check_options, freedom_of, settings_for
+from amala.pipeline.options import METRICS, AtlasOptions, check_options, freedom_of, settings_for, wants_turns
 from amala.pipeline.quality import Norms, likenesses
 from amala.samplers.registry import get_sampler
 
@@ -118,7 +118,7 @@ def _pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: in
     images = map_images(lambda index: sources[index].read(), pilot, grid, n_threads)
     frame, placements = build_frame(
         images,
-        align=options.align,
+        align="affine" if options.align == "auto" and wants_turns(options) else options.align,
         normalize=options.normalize,
         reference=reference,
         spacing=options.spacing,

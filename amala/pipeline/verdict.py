@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from amala._arrays import Arrays
-from amala.models.defaults import FROZEN, LEAST_ACCEPTANCE, LEAST_EFFECTIVE_DRAWS, MOST_R_HAT
+from amala.models.defaults import FROZEN, LEAST_ACCEPTANCE, LEAST_EFFECTIVE_DRAWS, LEAST_SPREAD, MOST_R_HAT
 from amala.models.template.settling import unsettled
 from amala.pipeline.fitted import FittedTemplate
 from amala.saem.convergence import Verdict
@@ -55,6 +55,15 @@ def _judge_estimates(traces: Arrays, fitted: FittedTemplate) -> Verdict:
     return [
         f"Still changing at the end, by so much in a run as long again: {moving}. {outcome}. "
         f"Fit again with more iterations, such as n_iter={4 * count} (--n-iter {4 * count})."
+    ]
+
+
+def judge_samples(fitted: FittedTemplate) -> Verdict:
+    if not fitted.volume_spread < LEAST_SPREAD:
+        return []
+    return [
+        f"Samples and modes vary too little: the fitted deformations give the labelled structures "
+        f"{fitted.volume_spread:.0%} of the SD that their volumes really have. The volume intervals allow for that."
     ]
 
 

@@ -9,36 +9,37 @@ import numpy as np
 from amala._arrays import Arrays, evenly_spaced, join_arrays
 from amala.imaging.defaults import FAILED_OVERLAP, FEWEST_TO_DISAGREE
 from amala.imaging.labels import LabelAtlas
-from amala.imaging.volumes import VolumeErrors
+from amala.imaging.volumes import VolumeErrors, volume_spread
 from amala.models.template.tasks import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.quality import DISAGREES
+from amala.pipeline.quality import DISAGREES, EMPTY
 from amala.pipeline.training import Training
 
+MOST_VOTES = 3  # each without those whom the last one showed to be wrong
 MOST_FOR_ERRORS = 500  # subjects; more would tell the errors in volume no better
 
 
 def hold_vote(data: Training, fitted: FittedTemplate, select: Selector, table: Arrays) -> tuple[FittedTemplate, Arrays]:
-    """The template with its labels, and the table with a column "label_overlap" and any further flags."""
-    indices = table["index"]
+    """The template with its labels, and the table with "label_overlap", "voted" and any further flags."""
+    indices, flags = table["index"], table["flag"]
     is_labelled = np.array([data.sources[index].labels is not None for index in indices], dtype=bool)
-    overlap, votes = np.full(len(indices), np.nan), is_labelled & ~(table["outlier"] & data.excludes_outliers)
-    for is_first in (True, False):
-        labels = data.population.reduce(partial(_vote, fitted, select, indices[votes]), _merge)
-        if labels is None:
+    overlap, voted = np.full(len(indices), np.nan), np.zeros(len(indices), dtype=bool)
+    for _ in range(MOST_VOTES):
+        trusted = is_labelled & ((flags == "") | (not data.excludes_outliers))
+        if np.array_equal(voted, voted := trusted if trusted.any() else is_labelled):
             break
-        fitted = replace(fitted, labels=labels)
+        labels = data.population.reduce(partial(_vote, fitted, select, indices[voted]), _merge)
+        fitted, n = replace(fitted, labels=labels), voted.sum()
         found = data.population.reduce(partial(_compare, fitted, select, indices[is_labelled]), join_arrays)
-        overlap[is_labelled], n = found["overlap"], labels.n_subjects
-        errors = evenly_spaced(found["errors"][votes[is_labelled]], MOST_FOR_ERRORS)
-        errors = errors * n / max(n - 1, 1)  # as if each subject had not voted
-        fitted = replace(fitted, volume_errors=VolumeErrors(errors.astype(np.float32)))
-        if not is_first or not (disagrees := _disagreeing(overlap) & ~table["outlier"]).any():
-            break
-        table = table | {"outlier": table["outlier"] | disagrees, "flag": np.where(disagrees, DISAGREES, table["flag"])}
-        votes &= ~(disagrees & data.excludes_outliers)
-    return fitted, table | {"label_overlap": overlap}
+        overlap[is_labelled] = found["overlap"]
+        true, errors = (evenly_spaced(found[name][voted[is_labelled]], MOST_FOR_ERRORS) for name in ("true", "errors"))
+        unseen = (errors * n / max(n - 1, 1)).astype(np.float32)  # as if each subject had not voted
+        fitted = replace(fitted, volume_errors=VolumeErrors(unseen), volume_spread=volume_spread(true, errors))
+        is_empty = is_labelled & np.isnan(overlap)
+        flags = np.select([flags != "", is_empty, _disagreeing(overlap)], [flags, EMPTY, DISAGREES], "")
+        overlap[is_empty] = 0
+    return fitted, table | {"outlier": flags != "", "flag": flags, "label_overlap": overlap, "voted": voted}
 
 
 def _disagreeing(overlap: np.ndarray) -> np.ndarray:
@@ -66,7 +67,7 @@ def _merge(*votes: LabelAtlas | None) -> LabelAtlas | None:
 def _compare(
     fitted: FittedTemplate, select: Selector, chosen: np.ndarray, block: ImageBlock, state: object, n_threads: int
 ) -> tuple[object, Arrays]:
-    """Over the structures that a subject's own labels have: Dice's overlap, and each log ratio of volumes."""
+    """Over the structures that a subject's own labels have: Dice's overlap, their volumes and the errors in those."""
     z, atlas = select(state)[1].chains.position, fitted.labels
     assert atlas is not None
 
@@ -78,8 +79,10 @@ def _compare(
         has = (true > 0) & (atlas.values != 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             overlap = 2 * both[has].sum() / (np.count_nonzero(labels.data) + carried[has].sum())
-            return np.append(overlap, np.log(np.where(has, true, np.nan) / carried))
+            known = np.where(has, true, np.nan)
+            return np.hstack([overlap, np.log(known / carried), known * labels.grid.spacing.prod()])
 
     rows = map_images(measure, block.rows_of(chosen), fitted.frame.grid, n_threads)
-    found = np.reshape(rows, (-1, 1 + len(atlas.values)))
-    return state, {"overlap": found[:, 0], "errors": found[:, 1:]}
+    found = np.reshape(rows, (-1, 1 + 2 * len(atlas.values)))
+    errors, true = np.hsplit(found[:, 1:], 2)
+    return state, {"overlap": found[:, 0], "errors": errors, "true": true}

@@ -85,4 +85,6 @@ def along_modes(atlas: Atlas, n_modes: int, deviations: Sequence[float]) -> list
 
 def samples(atlas: Atlas, n_samples: int) -> list[list[np.ndarray]]:
     """The planes of each, the same at every call."""
-    return list(map(viewpoint_of(atlas).cuts, atlas.sample(n_samples, random_state=0)))
+    fitted = fit_of(atlas).fitted
+    z = fitted.variation.draw(n_samples, np.random.default_rng(0)) * fitted.unit
+    return list(map(viewpoint_of(atlas).cuts, atlas.inverse_transform(z)))

@@ -13,11 +13,12 @@ from amala._arrays import Arrays
 from amala._build import build
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of
-from amala.estimators.registration import Registration, judge_registrations, planes_of, table_of
+from amala.estimators.registration import Registration, judge_registrations, planes_of
 from amala.io.storage import PathLike, atomic_path
 from amala.pipeline.formats import encode_options
 from amala.pipeline.previews import axis_of
-from amala.pipeline.verdict import judge_fit
+from amala.pipeline.quality import fate_of_flagged
+from amala.pipeline.verdict import judge_fit, judge_samples
 from amala.report import content, pictures
 from amala.report.content import Reportable
 from amala.report.table import subject_table
@@ -48,7 +49,7 @@ def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarr
     _render(
         "page.html",
         path,
-        excludes_outliers=model.exclude_outliers,
+        fate=fate_of_flagged(model.subjects_),
         is_mixture=model is not atlases[0],
         shape=" \N{MULTIPLICATION SIGN} ".join(map(str, atlases[0].template_.shape)),
         unit=content.length_unit(model),
@@ -60,15 +61,19 @@ def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarr
     )
 
 
-def write_registrations_page(model: Reportable, found: Sequence[Registration], path: Path, command: str = "") -> None:
+def write_registrations_page(
+    model: Reportable, found: Sequence[Registration], table: Arrays, path: Path, command: str
+) -> None:
+    """The table begins with these registrations, and may go on with earlier ones."""
     atlases = content.atlases_of(model)
     titles = ["Template"] if model is atlases[0] else [f"Component {k}" for k in range(len(atlases))]
     _render(
         "registrations.html",
         path,
         problems=judge_registrations(found),
+        can_judge=np.isfinite(table["quality"]).any(),
         parts=[_views(own, len(atlases), {title: own.template_}) for title, own in zip(titles, atlases, strict=True)],
-        table=_table(model, table_of(found), planes_of(found)),
+        table=_table(model, table, planes_of(found)),
         settings=_settings(model, command),
     )
 
@@ -140,6 +145,7 @@ def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -
         "most_variable": variability.max(),
         "modes": [(caption, pictures.sheet(strips(frames), len(frames))) for caption, frames in modes],
         "curves": [_chart(*curve) for curve in content.curves(atlas)],
+        "doubts": judge_samples(fit_of(atlas).fitted),
         "samples": list(map(pictures.data_uri, strips(content.samples(atlas, N_SAMPLES)))),
     }
 

@@ -149,7 +149,7 @@ def test_a_wrong_image_is_flagged_and_spoils_nothing(fault, as_scans):
     truth = simulate(10, (48, 44))
     clutter = ndimage.gaussian_filter(np.random.default_rng(0).random((48, 44), np.float32), 2)
     images = [*truth.images, truth.images[0, ::-1] if fault == "upside down" else 20 * (clutter - 0.48)]
-    with pytest.warns(UserWarning, match="left them out.*\nimage_0010: "):
+    with pytest.warns(UserWarning, match="left 1 out.*\nimage_0010: "):
         spoilt, clean = (fit(scans(some) if as_scans else some) for some in (images, images[:-1]))
     assert spoilt.subjects_["outlier"].tolist() == [False] * 10 + [True]
     assert np.abs(spoilt.template_ - clean.template_).mean() < 0.025

@@ -145,6 +145,27 @@ def test_a_rigid_reference_sets_the_grid_and_not_the_size(solid, volumes):
     assert sizes == pytest.approx({"auto": 1.2**3, "rigid": 1}, rel=0.1)
 
 
+def test_a_reference_that_does_not_fit_is_named(flat, tmp_path):
+    folder = save(tmp_path / "in", flat.images[:4])
+    other = np.random.default_rng(0).random(flat.template.shape)
+    for reference, problem in ((flat.template[::-1], "mirror image"), (other, "hardly looks like")):
+        with pytest.warns(UserWarning, match=f"this reference .*{problem}"):
+            amala.Atlas(reference=reference, **QUICK).fit(folder)
+
+
+def test_arrays_are_turned_when_that_is_asked_for(flat):
+    images, labels = ([*x[:2, ::-1, ::-1], *x[2:]] for x in (flat.images, flat.labels))
+    assert amala.Atlas(pose_search=True, **QUICK).fit(images, labels=labels).subjects_["label_overlap"].min() > 0.95
+    with pytest.raises(amala.InputError, match="align='none' forbids"):
+        amala.Atlas(mirror=True, align="none").fit(images)
+
+
+def test_silhouettes_are_turned_too(flat, tmp_path):
+    shapes = [(one > 0.6).astype(int) for one in (*flat.images[:2, ::-1, ::-1], *flat.images[2:])]
+    atlas = amala.Atlas(**QUICK).fit(save(tmp_path / "in", shapes))
+    assert [pose.startswith("turned by 1") for pose in atlas.subjects_["pose"]] == [True] * 2 + [False] * 8
+
+
 def test_stripped_brains_and_whole_heads_are_matched_both_ways(real_data):
     def load(part, count):
         files = sorted((real_data / "brains" / part / "images").iterdir())[:count]

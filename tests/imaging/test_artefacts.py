@@ -43,11 +43,13 @@ def test_the_corners_of_a_turned_picture_and_of_a_round_field_become_unobserved(
     assert_hidden(np.where(outside, -3000, PICTURE[:, :120]), outside)
 
 
-def test_lettering_becomes_unobserved():
-    canvas = Picture.new("1", PICTURE.shape[::-1])
-    ImageDraw.Draw(canvas).text((5, 5), "LEFT 1947", fill=1)
-    ink = np.asarray(canvas)
-    assert_hidden(np.where(ink, 255, PICTURE), ink, reach=3)
+@pytest.mark.parametrize(("mode", "size"), [("1", 10), ("L", 16), ("L", 24)])
+def test_lettering_becomes_unobserved(mode, size):
+    picture = ndimage.zoom(PICTURE, 2)
+    canvas = Picture.new(mode, picture.shape[::-1])
+    ImageDraw.Draw(canvas).text((5, 5), "LEFT 1947", fill=255, font_size=size)
+    ink = np.asarray(canvas.convert("L")) / 255
+    assert_hidden(255 * ink + (1 - ink) * picture, ink > 0.3, reach=6)
 
 
 def test_hot_voxels_take_their_neighbours_level():

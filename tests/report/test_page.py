@@ -126,3 +126,6 @@ def test_the_report_of_register_opens_with_what_was_flagged(browser, tmp_path, c
     assert find("#flagged h2")[0].text == "1 of 3 images flagged" and len(find("#table .tile")) == 6
     find("#flagged a")[0].click()
     assert find("tr:target td")[0].text == "s1"
+    [later] = save_scans(tmp_path / "later", images[3:4], names=["later.nii"])
+    assert main(["register", str(tmp_path), str(later), "-o", str(tmp_path / "out")]) == 0
+    assert open_page(browser, tmp_path / "out/registrations.html")("#flagged h2")[0].text == "1 of 4 images flagged"

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from amala._checks import check_choice
 from amala._core.threads import map_threads, single_threaded_blas
 from amala._errors import InputError
+from amala._feedback import warn
 from amala.imaging import intensity
 from amala.imaging.alignment import lattice
 from amala.imaging.alignment.affine import Aligner, centred_pose
@@ -30,7 +31,7 @@ from amala.imaging.alignment.pyramid import Part, Pyramid
 from amala.imaging.alignment.search import Freedom, find_pose
 from amala.imaging.alignment.starts import lie_alike, nearest_rotation, size_of
 from amala.imaging.artefacts import without_artefacts
-from amala.imaging.defaults import ICON_PIXELS, PREPARATION, SMALL_MOTION
+from amala.imaging.defaults import ICON_PIXELS, PREPARATION, SMALL_MOTION, STRAY
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
 
@@ -169,6 +170,10 @@ def _pose_of(reference: Image, aligner: Aligner, freedom: Freedom, align: str) -
     if not np.fmin.reduce(reference.data, axis=None) < np.fmax.reduce(reference.data, axis=None):
         return centred_pose(aligner.basis, lattice.centre_of(reference.grid))
     match = find_pose(aligner, Pyramid.of(reference, aligner.resolutions, PREPARATION), freedom)
+    if match.wants_mirror:
+        warn(f"{reference.name}: this reference is a mirror image; allow that with mirror=True (--mirror yes)")
+    elif match.similarity < STRAY * aligner.typical_similarity:
+        warn(f"{reference.name}: this reference hardly looks like the population; check that the template lies on it")
     # The outline of a brain says too little of a head's size.
     if align == "affine" or (align == "auto" and match.part == Part.WHOLE):
         return match.pose

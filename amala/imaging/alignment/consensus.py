@@ -11,7 +11,16 @@ from amala.imaging.alignment.groupwise import GroupwiseAligner, Layout, Spread
 from amala.imaging.alignment.pyramid import Part, Pyramid
 from amala.imaging.alignment.search import Freedom, Match, best_match
 from amala.imaging.alignment.starts import lie_alike, nearest_rotation, size_of
-from amala.imaging.defaults import AGREEING, COVERAGE, DOUBTFUL, LEAST_AGREEMENT_GAIN, LOST, N_PROBES, SEARCH_ROUNDS
+from amala.imaging.defaults import (
+    AGREEING,
+    COVERAGE,
+    DOUBTFUL,
+    LEAST_AGREEMENT_GAIN,
+    LOST,
+    N_PROBES,
+    SEARCH_ROUNDS,
+    SLACK_SHARE,
+)
 from amala.imaging.image import Grid
 
 
@@ -27,11 +36,11 @@ def reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> Gro
     matches = [match for match in matches if match.part != Part.TEMPLATE_OBJECT]
     stances = np.array([_stance(basis, match) for match in matches])
     are_cut = [match.part == Part.OWN_OBJECT for match in matches]
-    best = first
+    best, least_gain = first, min(LEAST_AGREEMENT_GAIN, SLACK_SHARE * (1 - first.agreement))
     for number in range(SEARCH_ROUNDS + 1):
         members = [own.inverted if match.is_inverted else own for own, match in zip(members, matches, strict=True)]
         stances, group = _aligned(members, stances, are_cut, first.layout.align)
-        if group.agreement > best.agreement + LEAST_AGREEMENT_GAIN * (best is first):
+        if group.agreement > best.agreement + least_gain * (best is first):
             best = group
         if number == SEARCH_ROUNDS or len(members) < 3:
             break

@@ -81,7 +81,7 @@ class Pyramid:
     def of_object(self) -> "Pyramid | None":
         """With the fill or the gap around it unobserved, if it has been cut out."""
         outside = outside_of(self.image)
-        if outside is None:
+        if outside is None or not np.ptp(self.image.data[~outside]):  # a silhouette is all outline
             return None
         # The outline is worth matching, and whatever was cut away next to it was probably dark.
         fills = np.fmin.reduce(self.image.data[~outside]), np.float32(np.nan)
