@@ -21,8 +21,8 @@ from overlap import dice
 
 def measure(name: str, seed: int) -> tuple[float, float]:
     """Dice, and processor seconds to fit."""
-    for module in ("scipy.ndimage", "sklearn.exceptions"):  # a fit would import them, and imports are not timed
-        importlib.import_module(module)
+    for module in ("nibabel", "PIL.Image", "scipy.ndimage", "scipy.sparse", "sklearn.exceptions", "tqdm"):
+        importlib.import_module(module)  # a fit would, and imports are not timed
 
     import amala
 

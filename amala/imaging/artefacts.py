@@ -154,8 +154,10 @@ def _lettering(data: np.ndarray) -> Mask | None:
     for level, count in zip((low, high), n_extreme, strict=True):
         if not defaults.FEWEST_LETTER_PIXELS <= count < defaults.MOST_LETTERING * toned:
             continue
-        depth = np.nan_to_num(np.abs(data - level), nan=high - low) / (high - low)
+        depth = np.fmin(np.abs(data - level) / (high - low), 1)
         stroke = 2 * math.ceil(defaults.THICKEST_STROKE * max(data.shape) / 2) + 1
+        if _count_ridges(depth, stroke) < defaults.FEWEST_LETTER_PIXELS:  # spares most pictures the filters
+            continue
         ground = ndimage.grey_closing(depth, size=stroke)
         ink = ground - depth > defaults.LETTER_CONTRAST  # with what antialiasing blends
         words, n_words = ndimage.label(ndimage.binary_dilation(ink, np.ones((3, 3)), iterations=2))
@@ -166,3 +168,14 @@ def _lettering(data: np.ndarray) -> Mask | None:
         is_line = np.less(heights, defaults.TALLEST_LETTER * max(data.shape) + 4)
         letters |= (is_line & (n_sharp >= np.maximum(0.9 * n_full, defaults.FEWEST_LETTER_PIXELS)))[words]
     return letters if letters.any() else None
+
+
+def _count_ridges(depth: np.ndarray, stroke: int) -> int:
+    """The pixels at depth 0 that have a steep drop on one side, and another within a stroke on the opposite one."""
+    points, steps = np.argwhere(depth == 0), np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])[:, None]
+    near, far = (
+        depth[tuple(np.moveaxis((points + reach * steps).clip(0, np.subtract(depth.shape, 1)), -1, 0))]
+        > defaults.LETTER_CONTRAST
+        for reach in (2, -stroke)
+    )
+    return int((near & far).any(axis=0).sum())

@@ -43,7 +43,7 @@ class BlockRecipe:
     indices: range
     sources: Sequence[Source]
     frame: Frame
-    # By index, the placements that are known, with the images that were read for them. Loading uses them up.
+    # By index, the placements that are known, with the clean images that were read for them. Loading uses them up.
     at_hand: AtHand = field(default_factory=dict)
 
     def __getstate__(self) -> dict:
@@ -55,7 +55,7 @@ class BlockRecipe:
         def load_one(row: int) -> Subject:
             source = self.sources[row]
             image, placement = self.at_hand.pop(self.indices[row], (None, None))
-            image = self.frame.clean(image or source.read())
+            image = image or self.frame.clean(source.read())
             placement = placement or self.frame.locate(image)
             images[row] = self.frame.place(image, placement)
             source.read_labels()  # a damaged label map must not wait for the end of the fit to be found
