@@ -41,7 +41,7 @@ def fill_of(data: np.ndarray, tolerance: float) -> Mask | None:
 
     rim = border_values(data)
     values, counts = np.unique(rim[np.isfinite(rim)], return_counts=True)
-    if not len(counts) or counts.max() < defaults.LEAST_FILL * rim.size:
+    if not len(counts) or counts.max() < max(defaults.LEAST_FILL * rim.size, defaults.THIN):
         return None
     level = values[counts.argmax()]
     is_level = np.abs(data - level) <= tolerance * np.ptp(_usual_range(data))
@@ -102,7 +102,8 @@ def _padding(data: np.ndarray) -> Mask | None:
     rest = np.isfinite(coarse) & ~fill
     if not rest.any():
         return None
-    is_box = (~fill)[_box(rest)].mean() > defaults.FULL_BOX
+    within = fill[_box(rest)]
+    is_box = 1 - within.mean() > defaults.FULL_BOX and within.sum() < fill.sum() / 2
     if not (is_box or _is_straight(fill, rest) or _is_aperture(rest, np.divide(data.shape, coarse.shape))):
         return None
     inside = coarse[ndimage.binary_erosion(rest, iterations=2, border_value=1)]
