@@ -70,9 +70,9 @@ def _match_to_seed(group: GroupwiseAligner, freedom: Freedom, spread: Spread) ->
 
         return layout.basis, spread(match, rows)
 
-    # Where all are fairly and equally alike, only the first families, the turns and the negatives, are worth a try.
+    # Where all are fairly and equally alike, one probe will do, in the first families: turned, and as a negative.
     is_even = likeness[seed, probes[0]] > DOUBTFUL * usual > DOUBTFUL * LOST
-    if all(match.is_as_stored for match in match_all(seed, probes, 2 if is_even else None)[1]):
+    if all(match.is_as_stored for match in (match_all(seed, probes[:1], 2) if is_even else match_all(seed, probes))[1]):
         return None
     rows = list(range(len(group.members)))
     basis, matches = match_all(seed, rows)
