@@ -92,6 +92,8 @@ def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     names = model.subjects_["name"]
     result = folder if arguments.no_report else folder / REPORT
     print(f"Fitted {len(names)} images in {time.perf_counter() - start:.1f} s: see {result}")
+    if model.fusion:
+        print("For fusion, atlas.npz holds the images of the labelled subjects: share it only as you may share them.")
     for lines in announce_subjects(model.subjects_):
         print(lines)
     return model

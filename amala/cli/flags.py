@@ -27,6 +27,11 @@ _MODEL_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
         "--pose-search": {"choices": _SWITCH, "help": "try any rotation and magnification where the stored pose fails"},
         "--mirror": {"choices": ("yes", "no"), "help": "allow images to be mirrored, such as left and right wings"},
         "--exclude-outliers": {"choices": ("yes", "no"), "help": "leave flagged images out of the atlas"},
+        "--fusion": {
+            "action": "store_true",
+            "default": None,
+            "help": "for better labels, keep the labelled subjects' images in the atlas",
+        },
         "--normalize": {"choices": _SWITCH, "help": "give each image a grey scale of its own"},
         "--bias-correction": {"choices": _SWITCH, "help": "remove smooth shading across each image"},
     },

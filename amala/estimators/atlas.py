@@ -61,6 +61,9 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         Whether an image may be mirrored, as when left and right wings make one atlas.
     exclude_outliers : bool
         Whether flagged images are left out of the statistics and of the vote. They are announced either way.
+    fusion : bool
+        Whether `register` weights each training subject's labels by its local likeness to the new one. The labels
+        are better, but the atlas then holds those subjects' images, and must be shared as they may be.
     normalize : "auto" or bool
         Whether each image gets a grey scale of its own. "auto" does so unless they evidently share one.
     bias_correction : "auto" or bool

@@ -88,7 +88,7 @@ class Estimator(AtlasOptions, Generic[Found]):
         return hasattr(self, "_fit")
 
     def save(self, path: PathLike) -> None:
-        """Write one .npz file, which `amala.load` opens. It holds the subjects' table, but no subject's image.
+        """Write one .npz file, which `amala.load` opens. It holds the subjects' table; images only with `fusion`.
 
         Parameters
         ----------

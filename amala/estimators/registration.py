@@ -17,6 +17,7 @@ from amala._feedback import warn
 from amala._pickles import old_names
 from amala.execution.dask.connection import Cluster
 from amala.imaging.image import Grid, Image
+from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors
 from amala.io import export
@@ -93,7 +94,7 @@ class Registration:
     @cached_property
     def labels(self) -> np.ndarray | None:
         """The atlas's labels on the image's own grid, or None if the atlas has none."""
-        return None if self._fitted.labels is None else self._fitted.labels.carry(self._transform)
+        return None if self._votes is None else self._votes.carry(self._transform)
 
     @cached_property
     def warp(self) -> np.ndarray:
@@ -151,7 +152,7 @@ class Registration:
 
         It is that in `labels`, less the bias that the atlas showed on its own labelled subjects.
         """
-        atlas = self._fitted.labels
+        atlas = self._votes
         return {} if atlas is None else self._by_label((atlas.volumes(self._transform) * self._errors.factors).tolist())
 
     @cached_property
@@ -169,7 +170,7 @@ class Registration:
     @cached_property
     def label_probabilities(self) -> dict[int, np.ndarray]:
         """On the image's grid, for each label and for the background, 0. Empty if the atlas has no labels."""
-        atlas, transforms = self._fitted.labels, self._drawn_transforms()
+        atlas, transforms = self._votes, self._drawn_transforms()
         if atlas is None:
             return {}
         return dict(zip(atlas.values.tolist(), atlas.probabilities(transforms), strict=True))
@@ -300,8 +301,12 @@ class Registration:
         return self._fitted.transform(self._matched.z, self._subject, self._n_threads)
 
     @cached_property
+    def _votes(self) -> LabelAtlas | None:
+        return self._fitted.labels_for(self._subject, self._transform)
+
+    @cached_property
     def _volume_draws(self) -> np.ndarray:
-        atlas = self._fitted.labels
+        atlas = self._votes
         return np.array([[] if atlas is None else atlas.volumes(one) for one in self._drawn_transforms()])
 
     def _drawn_transforms(self) -> Iterator[SubjectTransform]:

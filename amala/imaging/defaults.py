@@ -91,6 +91,22 @@ ICON_PIXELS = 1024
 
 # Labels
 FAILED_OVERLAP, FEWEST_TO_DISAGREE = 0.5, 3  # a share of the median overlap with the vote, among so many subjects
+MOST_EXEMPLARS = 100  # subjects that label fusion keeps; each adds two or three bytes a voxel to the atlas
+
+
+class Weighting(NamedTuple):
+    """How label fusion compares patches. The stored subjects mean nothing without it, so it is saved."""
+
+    patch_voxels: int = 27  # at most; as many shifts of each subject are tried
+    surround: float = 3.0  # the width against which contrast is measured, in a patch's half widths
+    faint: float = 0.1  # in working levels: weaker contrast is not amplified
+    most_searched: int = 32  # subjects, the most alike over the whole window
+    n_nearest: int = 8  # patches that vote; the next would have next to no weight
+    floor: float = 0.02  # is added to a mean squared difference of contrast, since a perfect match is chance
+    power: float = 6.0  # of its inverse: a few patches that are alike should outvote many that are not
+
+
+FUSION = Weighting()  # of a new atlas
 
 # Volumes
 FEWEST_FOR_CALIBRATION = 5  # labelled subjects; with fewer, an SD of their errors is little better than a guess

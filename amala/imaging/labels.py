@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -47,6 +47,21 @@ class LabelAtlas:
             raise InputError(f"labels: at most {MOST_SUBJECTS} subjects can vote; give fewer label maps")
         values = np.union1d(self.values, other.values)
         return LabelAtlas(self.shape, values, self._votes_for(values) + other._votes_for(values), n_subjects)
+
+    @cached_property
+    def is_doubtful(self) -> NDArray[np.bool_]:
+        """The voxels at which more than one label has a vote."""
+        return np.asarray(np.diff(self.votes.indptr) > 1).reshape(self.shape)
+
+    def with_doubts_settled(self, codes: np.ndarray, shares: np.ndarray) -> "LabelAtlas":
+        """Both have a row for each doubtful voxel: some places among `values`, and their shares of one vote."""
+        is_doubtful, counts = self.is_doubtful.ravel(), np.diff(self.votes.indptr)
+        is_kept, counts = np.repeat(~is_doubtful, counts), np.where(is_doubtful, codes.shape[1], counts)
+        is_new = np.repeat(is_doubtful, counts)
+        votes, columns = np.empty(len(is_new), np.uint32), np.empty(len(is_new), np.int32)
+        votes[is_new], votes[~is_new] = np.rint(FULL_VOTE * shares).ravel(), self.votes.data[is_kept]
+        columns[is_new], columns[~is_new] = codes.ravel(), self.votes.indices[is_kept]
+        return replace(self, votes=_sparse(votes, columns, np.cumsum(np.append(0, counts)), len(self.values)))
 
     def hard(self) -> np.ndarray:
         """The most voted label at each voxel of the template; 0 where nobody voted."""
@@ -100,7 +115,7 @@ class LabelAtlas:
         return cls(shape, values, votes, int(arrays["n_subjects"]))
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_shares"}
+        return {name: value for name, value in vars(self).items() if name not in ("_shares", "is_doubtful")}
 
     @cached_property
     def _shares(self) -> Shares:

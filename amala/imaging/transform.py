@@ -40,6 +40,11 @@ class SubjectTransform:
         """Data on the template's grid, seen on the subject's. The options are those of `to_template`."""
         return self._pull(self.subject_pullback(), data, labels)
 
+    def undeformed(self, placed: np.ndarray) -> np.ndarray:
+        """An image that the affine map has put on the template's grid, with its deformation undone too."""
+        identity = np.eye(placed.ndim + 1)
+        return resample(placed, identity, placed.shape, displacement=self._inverse, order=3, n_threads=self.n_threads)
+
     def template_pullback(self) -> Pullback:
         """Sends each voxel of the template to its place in the subject."""
         matrix = np.linalg.inv(self._index_map)

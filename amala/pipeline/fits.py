@@ -14,6 +14,7 @@ from amala.models.template.inference import template_metric
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
 from amala.models.template.tasks import Selector, move_to_modes
+from amala.pipeline.exemplars import keep_exemplars
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.previews import Previews, make_previews
 from amala.pipeline.progress import name_traces
@@ -57,6 +58,8 @@ class AtlasFit:
             metric = template_metric(parameters, data.n_threads)
             members.reduce(partial(move_to_modes, parameters=parameters, metric=metric), add_arrays)
             fitted, table = hold_vote(data, fitted, select, table)
+            if data.fuses_labels:
+                fitted = keep_exemplars(data, fitted, select, table["index"][table["voted"]])
         previews = make_previews(data, fitted, select, table)
         return cls(fitted, mean, name_traces(history, fitted), table, data.seed, previews, gram)
 

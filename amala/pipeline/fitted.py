@@ -7,6 +7,7 @@ import numpy as np
 
 from amala._arrays import Arrays, Storable, nest, part_of
 from amala.imaging.alignment.frame import Frame
+from amala.imaging.fusion import Exemplars, Window
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors
@@ -30,6 +31,7 @@ class FittedTemplate:
     lost_variance: float = 0.0  # of the noise, to resampling
     learnt_norms: Norms | None = None
     volume_spread: float = np.nan  # how much of the subjects' spread in their labels' volumes their deformations have
+    exemplars: Exemplars | None = None
 
     @cached_property
     def variation(self) -> Variation:
@@ -80,10 +82,21 @@ class FittedTemplate:
             n_threads=n_threads,
         )
 
+    def labels_for(self, subject: Subject, transform: SubjectTransform) -> LabelAtlas | None:
+        """The plain vote, or with exemplars the one that is weighted for this subject."""
+        if self.labels is None or self.exemplars is None:
+            return self.labels
+        placed = self.frame.place(self.frame.clean(subject.source.read()), subject.placement, transform.n_threads)
+        contrast = self.contrast_in(self.exemplars.window, placed, transform)
+        return self.exemplars.fused(self.labels, contrast, transform.n_threads)
+
+    def contrast_in(self, window: Window, placed: np.ndarray, transform: SubjectTransform) -> np.ndarray:
+        return window.contrast(transform.undeformed(placed), self.parameters.likelihood.template)
+
     def to_arrays(self) -> Arrays:
         """The settings are not among them."""
         parts: dict[str, Storable | None] = {"frame": self.frame, "parameters": self.parameters, "labels": self.labels}
-        parts["variation"] = self.learnt_variation
+        parts["variation"], parts["exemplars"] = self.learnt_variation, self.exemplars
         arrays = nest({name: part.to_arrays() for name, part in parts.items() if part is not None})
         errors = {} if self.volume_errors is None else {"volume_errors": self.volume_errors.errors}
         numbers = {name: np.asarray(getattr(self, name)) for name in ("lost_variance", "volume_spread")}
@@ -105,6 +118,7 @@ class FittedTemplate:
             float(arrays.get("lost_variance", 0)),
             Norms.from_array(arrays["norms"]) if "norms" in arrays else None,
             float(arrays.get("volume_spread", np.nan)),
+            Exemplars.from_arrays(part_of(arrays, "exemplars")) if "exemplars.codes" in arrays else None,
         )
 
     def __getstate__(self) -> Saved:

@@ -37,6 +37,7 @@ class AtlasOptions:
     pose_search: bool | str = "auto"
     mirror: bool = False
     exclude_outliers: bool = True
+    fusion: bool = False
     normalize: bool | str = "auto"
     bias_correction: bool | str = "auto"
     reference: "ImageLike | None" = None
@@ -82,7 +83,7 @@ def check_options(options: AtlasOptions) -> None:
     check_choice("bias_correction", options.bias_correction, ("auto", True, False))
     check_choice("pose_search", options.pose_search, ("auto", True, False))
     check_choice("reference_align", options.reference_align, ("auto", "affine", "rigid"))
-    for name in ("coarse_to_fine", "mirror", "exclude_outliers"):
+    for name in ("coarse_to_fine", "mirror", "exclude_outliers", "fusion"):
         check_choice(name, getattr(options, name), (True, False))
     if options.align in ("none", "translation") and wants_turns(options):
         raise InputError(f"mirror and pose_search turn images, which align={options.align!r} forbids; leave one out")

@@ -10,6 +10,7 @@ import numpy as np
 from amala._arrays import Arrays, add_arrays, evenly_spaced, join_arrays
 from amala._checks import seed_from
 from amala._core.threads import single_threaded_blas, thread_count
+from amala._errors import InputError
 from amala.execution.backends import open_population
 from amala.execution.dask.connection import Connected
 from amala.execution.memory import room
@@ -49,6 +50,7 @@ class Training(Setup):
     mean: np.ndarray  # of the images as they lie in the frame, in working grey levels
     n_threads: int
     excludes_outliers: bool
+    fuses_labels: bool
 
     @cached_property
     def strays(self) -> tuple[int, ...] | None:
@@ -67,6 +69,8 @@ def training_sources(
     check_options(options)
     sources = collect_sources(images, labels=labels, masks=masks, channel=options.channel)
     check_sources(sources)
+    if options.fusion and not any(source.labels for source in sources):
+        raise InputError("fusion weights the subjects' labels, and none were found; give labels (--labels)")
     return sources
 
 
@@ -100,6 +104,7 @@ def prepare(
                 mean=mean,
                 n_threads=n_threads,
                 excludes_outliers=options.exclude_outliers,
+                fuses_labels=options.fusion,
             )
 
 

@@ -9,9 +9,10 @@ import numpy as np
 from amala._arrays import Arrays, evenly_spaced, join_arrays
 from amala.imaging.defaults import FAILED_OVERLAP, FEWEST_TO_DISAGREE
 from amala.imaging.labels import LabelAtlas
+from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors, volume_spread
 from amala.models.template.tasks import Selector
-from amala.pipeline.blocks import ImageBlock, map_images
+from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.quality import DISAGREES, EMPTY
 from amala.pipeline.training import Training
@@ -64,23 +65,28 @@ def _merge(*votes: LabelAtlas | None) -> LabelAtlas | None:
     return reduce(add, cast) if cast else None
 
 
+def compare_labels(
+    atlas: LabelAtlas, subject: Subject, transform: SubjectTransform
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """Over the structures that a subject's own labels have: Dice's overlap, the errors in their volumes, and those."""
+    labels = subject.source.read_labels()
+    assert labels is not None
+    true, carried, both = atlas.counts_against(labels, transform)
+    has = (true > 0) & (atlas.values != 0)
+    known = np.where(has, true, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        overlap = 2 * both[has].sum() / (np.count_nonzero(labels.data) + carried[has].sum())
+        return overlap, np.log(known / carried), known * labels.grid.spacing.prod()
+
+
 def _compare(
     fitted: FittedTemplate, select: Selector, chosen: np.ndarray, block: ImageBlock, state: object, n_threads: int
 ) -> tuple[object, Arrays]:
-    """Over the structures that a subject's own labels have: Dice's overlap, their volumes and the errors in those."""
     z, atlas = select(state)[1].chains.position, fitted.labels
     assert atlas is not None
 
     def measure(row: int) -> np.ndarray:
-        subject = block.subjects[row]
-        labels = subject.source.read_labels()
-        assert labels is not None
-        true, carried, both = atlas.counts_against(labels, fitted.transform(z[row], subject))
-        has = (true > 0) & (atlas.values != 0)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            overlap = 2 * both[has].sum() / (np.count_nonzero(labels.data) + carried[has].sum())
-            known = np.where(has, true, np.nan)
-            return np.hstack([overlap, np.log(known / carried), known * labels.grid.spacing.prod()])
+        return np.hstack(compare_labels(atlas, block.subjects[row], fitted.transform(z[row], block.subjects[row])))
 
     rows = map_images(measure, block.rows_of(chosen), fitted.frame.grid, n_threads)
     found = np.reshape(rows, (-1, 1 + 2 * len(atlas.values)))

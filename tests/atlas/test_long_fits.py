@@ -132,6 +132,16 @@ def test_a_cluster_fits_and_registers_alike(files, expected, client, tmp_path):
         assert path.read_bytes() == (tmp_path / "there" / path.name).read_bytes()
 
 
+def test_fusion_is_the_same_on_a_cluster_and_after_resuming(files, client, tmp_path):
+    def fit(**how):
+        atlas = amala.Atlas(**OPTIONS, fusion=True).fit(files[0], labels=files[1], **how)
+        found = atlas.register(files[0][:3], output=tmp_path / "out", client=how.get("client"))
+        return [(one.volumes, one.labels.tolist()) for one in found]
+
+    stop_early(amala.Atlas(**OPTIONS, fusion=True), 9, files[0], labels=files[1], checkpoint=tmp_path / "c.zip")
+    assert fit() == fit(client=client) == fit(checkpoint=tmp_path / "c.zip", resume=True)
+
+
 def test_a_cluster_fits_a_mixture_alike(client):
     images = two_kinds(5)[0]
     assert_same(amala.AtlasMixture(**OPTIONS).fit(images, client=client), amala.AtlasMixture(**OPTIONS).fit(images))
