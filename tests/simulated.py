@@ -78,3 +78,12 @@ def round_trip_error(transform):
         gaps = there + [ndimage.map_coordinates(part, points, order=1, cval=np.nan) for part in back]
         errors.append(np.nanmean(np.linalg.norm(gaps, axis=0)))
     return max(errors)
+
+
+def landmarks_of(population, indices):
+    """Where these places of the template lie in each image: (n, k, ndim) indices."""
+    found = np.repeat(indices[None], len(population.images), axis=0)
+    for own, field in zip(found, population.displacements, strict=True):
+        for _ in range(30):
+            own[:] = indices - np.transpose([ndimage.map_coordinates(part, own.T, order=1) for part in field])
+    return found

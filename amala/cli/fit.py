@@ -20,6 +20,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--labels", metavar="DIR", help="label maps to vote into the atlas; by default those that INPUT holds"
     )
     parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
+    parser.add_argument(
+        "--landmarks", metavar="PATH", help="a table, or a folder of CSV or Slicer files, whose mean places to learn"
+    )
     parser.add_argument("--components", type=int, default=1, metavar="K", help="fit a mixture of K templates")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
     parser.add_argument(
@@ -53,7 +56,9 @@ def _was_fitted(arguments: Namespace) -> bool:
     if not (path := Path(arguments.output, FILE_NAME)).is_file():
         return False
     model = _model(arguments)
-    sources = training_sources(model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks)
+    sources = training_sources(
+        model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks, arguments.landmarks
+    )
     if (other := difference(path, model, sources)) and not arguments.overwrite:
         raise InputError(f"{path}: was fitted with {other}; write elsewhere, or replace it with --overwrite")
     return not other
@@ -76,7 +81,9 @@ def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     if arguments.overwrite and not arguments.resume:
         checkpoint.unlink(missing_ok=True)
     try:
-        sources = training_sources(model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks)
+        sources = training_sources(
+            model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks, arguments.landmarks
+        )
         print(summary_of(sources), flush=True)
         model.fit(sources, checkpoint=checkpoint, resume=arguments.resume, client=arguments.scheduler)
         write_fit(model, folder)

@@ -20,6 +20,7 @@ from amala.io import export
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, find_partners
+from amala.io.points.files import write_points
 from amala.io.storage import PathLike, rows_without, write_csv
 from amala.pipeline.formats import FILE_NAME, write_model
 from amala.report.content import atlases_of
@@ -28,7 +29,9 @@ if TYPE_CHECKING:
     from amala.estimators.classifier import AtlasClassifier
 
 _IMAGE = r"\.(nii\.gz|tif|png)"
+_POINTS = r"\.(csv|mrk\.json)"
 FIT_FILES = rf"atlas\.npz|subjects\.csv|report\.html|template(_\d+)?(_labels|_variability)?{_IMAGE}"
+FIT_FILES += rf"|template(_\d+)?_landmarks{_POINTS}"
 SAMPLE_FILES = rf"sample_\d+(_labels)?{_IMAGE}"
 _REGISTERED = "warped|labels|jacobian|warp|inverse_warp|displacement_sd|label_probabilities|carried|carried_labels"
 _BATCH_VOXELS = 1 << 22
@@ -42,6 +45,8 @@ def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
         export.write_image(folder / f"{stem}_variability", atlas.variability_, frame.grid, frame.kind)
         if atlas.label_map_ is not None:
             export.write_labels(folder / f"{stem}_labels", atlas.label_map_, frame.grid, frame.kind)
+        if marks := fit_of(atlas).fitted.landmarks:
+            write_points(folder / f"{stem}_landmarks", marks, fit_of(atlas).fitted.view)
     write_csv(folder / "subjects.csv", _rows({name: x for name, x in model.subjects_.items() if name != "index"}))
 
 
@@ -73,7 +78,7 @@ def write_predictions(classifier: "AtlasClassifier", inputs: Images, path: PathL
 
 def registration_files(sources: Sequence[Source]) -> str:
     names = "|".join(re.escape(source.name) for source in sources)
-    return rf"({names})_({_REGISTERED}){_IMAGE}"
+    return rf"({names})_(({_REGISTERED}){_IMAGE}|(landmarks|points|carried_points){_POINTS})"
 
 
 class CarriedImage(NamedTuple):

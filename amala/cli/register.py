@@ -22,6 +22,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--carry", metavar="DIR", help="another image of each subject, to warp along with it")
     parser.add_argument("--carry-labels", metavar="DIR", help="a label map of each subject, likewise")
+    parser.add_argument("--carry-points", metavar="PATH", help="points of each subject, to carry onto the template")
+    parser.add_argument("--template-points", metavar="FILE", help="points of the template, to carry onto each subject")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
     flags.add_pose_flags(parser)
     flags.add_run_flags(parser)
@@ -30,6 +32,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     from amala.cli import outputs
+    from amala.cli.points import CarriedPoints
     from amala.estimators.base import new_sources
     from amala.estimators.loading import load_kind
     from amala.estimators.registration import announce_registrations
@@ -41,10 +44,12 @@ def run(arguments: Namespace) -> None:
     inputs = flags.one_or_list(arguments.inputs)
     sources = new_sources(model, inputs, arguments.masks)
     extras = outputs.find_carried(sources, inputs, arguments.carry, arguments.carry_labels)
+    points = CarriedPoints.read(model, sources, arguments.carry_points, arguments.template_points)
     with claimed_folder(arguments.output, outputs.registration_files(sources), arguments.overwrite) as folder:
         print(summary_of(sources, with_labels=False), flush=True)
         registrations = model.register(sources, n_draws=arguments.draws, output=folder, client=arguments.scheduler)
         outputs.write_carried(registrations, extras, folder)
+        points.write(registrations, folder)
         table = outputs.write_tables(registrations, folder)
         if not arguments.no_report:
             from amala.report.page import write_registrations_page

@@ -13,6 +13,7 @@ from amala._feedback import warn_of
 from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources
 from amala.estimators.modes import PrincipalModes, find_principal_modes
 from amala.io.inputs.listing import Images
+from amala.io.points.marks import to_user
 from amala.io.views import nifti_affine
 from amala.models.template.model import TemplateModel
 from amala.models.template.parameters import Parameters
@@ -97,6 +98,8 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         From the template's indices to RAS space, as in nibabel.
     label_map_ : array or None
         The most voted label at each voxel.
+    landmarks_ : dict or None
+        By name, the mean place of each landmark on the template: (x, y[, z]) in LPS, or (column, row) in a picture.
     noise_variance_, temperature_ : float
     covariance_, variances_ : array
         The covariance of the smoothest coordinates of z (all, up to 700), and the variance of every one. They are
@@ -212,6 +215,7 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         self.template_, self.mean_ = fitted.template, fitted.grey(fit.mean)
         self.affine_ = nifti_affine(fitted.frame.grid)
         self.label_map_ = None if fitted.labels is None else fitted.labels.hard()
+        self.landmarks_ = fitted.landmarks.moved(to_user(fitted.view)).to_dict() if fitted.landmarks else None
         self.temperature_ = fitted.parameters.likelihood.temperature
         self.covariance_ = prior.dense_block * fitted.unit**2
         self.variances_ = prior.variances * fitted.unit**2

@@ -14,6 +14,7 @@ from amala.estimators.registration import Registration, Request, announce_regist
 from amala.execution.dask.connection import Cluster, connected
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources, labels_or_target
+from amala.io.points.files import PointSets
 from amala.io.storage import PathLike
 from amala.models.template.plan import Phase
 from amala.pipeline.fits import AtlasFit, Fit, MixtureFit
@@ -126,6 +127,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         *,
         labels: "Images | None" = None,
         masks: "Images | None" = None,
+        landmarks: "PointSets | None" = None,
         checkpoint: PathLike | None = None,
         resume: bool = False,
         client: Cluster = None,
@@ -143,6 +145,9 @@ class GenerativeEstimator(Estimator[Density], ABC):
             By default, those that the folder or table of the images holds.
         masks : array, path or list, optional
             Where a mask is zero or an image is NaN, the image is unobserved.
+        landmarks : path, table, dict or array, optional
+            A folder with a CSV or Slicer file for each image, one table for all, a dict by the images' names, or an
+            (n, n_landmarks, ndim) array. The atlas learns their mean places. They never steer the fit.
         checkpoint : path, optional
             A long fit is saved to this file now and then, and on Ctrl-C. Delete it once the model is saved.
         resume : bool
@@ -154,7 +159,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         -------
         self
         """
-        sources = training_sources(self, images, labels_or_target(labels, y), masks)
+        sources = training_sources(self, images, labels_or_target(labels, y), masks, landmarks)
         self._check_count(len(sources))
         with connected(client) as cluster:
             saved = Checkpoint(checkpoint, resume, self, sources, cluster)

@@ -16,12 +16,15 @@ from amala._errors import InputError
 from amala._feedback import warn
 from amala._pickles import old_names
 from amala.execution.dask.connection import Cluster
+from amala.imaging import points as carrying
 from amala.imaging.image import Grid, Image
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors
 from amala.io import export
 from amala.io.inputs.listing import ImageLike
 from amala.io.inputs.sources import Source, read_image, read_label_map
+from amala.io.points.files import PointsLike, carry_given, write_points
+from amala.io.points.pairing import view_of
 from amala.io.storage import PathLike
 from amala.io.views import View
 from amala.io.workspace import make_folder
@@ -94,6 +97,12 @@ class Registration:
     def labels(self) -> np.ndarray | None:
         """The atlas's labels on the image's own grid, or None if the atlas has none."""
         return None if self._fitted.labels is None else self._fitted.labels.carry(self._transform)
+
+    @cached_property
+    def landmarks(self) -> dict[str, np.ndarray] | None:
+        """By name, the places of the atlas's landmarks in this image, or None if the atlas has none."""
+        own = self._fitted.landmarks
+        return carrying.to_subject(self._transform, own).to_dict() if own else None
 
     @cached_property
     def warp(self) -> np.ndarray:
@@ -257,8 +266,40 @@ class Registration:
             raise InputError(f"{other.name}: does not lie on the template's grid")
         return self._transform.to_subject(other.data, labels=labels)
 
+    def points_to_template(self, points: PointsLike) -> Any:
+        """Carry points of this subject onto the template.
+
+        Parameters
+        ----------
+        points : (n, ndim) array, dict or path
+            On the image: (x, y[, z]) in LPS, or (column, row) in a picture. A file is CSV, or Slicer's markups.
+
+        Returns
+        -------
+        (n, ndim) array or dict
+            An array for an array, and otherwise the places by name. A missing point stays NaN.
+        """
+        views = view_of(self._subject.source), self._fitted.view
+        return carry_given(points, partial(carrying.to_template, self._transform), *views, self.name)
+
+    def points_to_subject(self, points: PointsLike) -> Any:
+        """Carry points of the template onto this subject.
+
+        Parameters
+        ----------
+        points : (n, ndim) array, dict or path
+            On the template: (x, y[, z]) in LPS, or (column, row) in a picture. A file is CSV, or Slicer's markups.
+
+        Returns
+        -------
+        (n, ndim) array or dict
+            An array for an array, and otherwise the places by name. A missing point stays NaN.
+        """
+        views = self._fitted.view, view_of(self._subject.source)
+        return carry_given(points, partial(carrying.to_subject, self._transform), *views, "the template")
+
     def save(self, folder: PathLike) -> list[Path]:
-        """Write NAME_warped, _labels, _jacobian, _warp and _inverse_warp.
+        """Write NAME_warped, _labels, _landmarks, _jacobian, _warp and _inverse_warp.
 
         With draws, also NAME_displacement_sd and NAME_label_probabilities. Files of those names are replaced.
 
@@ -284,6 +325,8 @@ class Registration:
         ]
         if self.labels is not None:
             written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind, in_itk)
+        if marks := self._fitted.landmarks:
+            written += write_points(f"{stem}_landmarks", carrying.to_subject(self._transform, marks), views[1])
         if len(self._matched.draws):
             written += export.write_image(Path(f"{stem}_displacement_sd"), self.displacement_sd, own, kind, in_itk)
             if maps := list(self.label_probabilities.values()):

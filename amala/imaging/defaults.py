@@ -97,3 +97,8 @@ FEWEST_FOR_CALIBRATION = 5  # labelled subjects; with fewer, an SD of their erro
 # Counts of voxels tie, so errors can seem to have no scatter. An SD is at least this, and leaving one subject out
 # keeps this share of it.
 LEAST_VOLUME_ERROR, LEAST_SHARE_OF_SD = 0.002, 0.2
+
+# A landmark is astray this many typical distances from the others' median, which Gaussian scatter never reaches. Within
+# a few voxels it never is, however well the rest agree.
+STRAY_LANDMARK, STRAY_LANDMARK_VOXELS = 8.0, 4.0
+FEWEST_TO_STRAY = 4  # subjects with the landmark; among three, two may agree by chance

@@ -34,4 +34,4 @@ def difference(path: Path, options: AtlasOptions, sources: Sequence[Source]) -> 
     else:
         names = {name for key, column in arrays.items() if key.endswith("subjects.name") for name in column.tolist()}
         is_same = names == {source.name for source in sources}
-    return "" if is_same else "other images, labels or masks"
+    return "" if is_same else "other images, labels or masks, or other landmarks"

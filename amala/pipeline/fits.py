@@ -15,6 +15,7 @@ from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
 from amala.models.template.tasks import Selector, move_to_modes
 from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.landmarks import learn_landmarks
 from amala.pipeline.previews import Previews, make_previews
 from amala.pipeline.progress import name_traces
 from amala.pipeline.shapes import learn_variation
@@ -53,10 +54,12 @@ class AtlasFit:
         )
         table, norms = summarize_subjects(data, fitted, shapes)
         fitted = replace(fitted, learnt_norms=norms)
-        if any(source.labels for source in data.sources):
+        if any(source.labels or source.landmarks for source in data.sources):
             metric = template_metric(parameters, data.n_threads)
             members.reduce(partial(move_to_modes, parameters=parameters, metric=metric), add_arrays)
+        if any(source.labels for source in data.sources):
             fitted, table = hold_vote(data, fitted, select, table)
+        fitted, table = learn_landmarks(data, fitted, select, table)  # after the vote, which may flag more
         previews = make_previews(data, fitted, select, table)
         return cls(fitted, mean, name_traces(history, fitted), table, data.seed, previews, gram)
 

@@ -8,8 +8,10 @@ import numpy as np
 from amala._arrays import Arrays, Storable, nest, part_of
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.labels import LabelAtlas
+from amala.imaging.points import Points
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors
+from amala.io.views import View
 from amala.models.template.inference import ModeFinder
 from amala.models.template.parameters import Parameters
 from amala.models.template.resolution import resolution_of
@@ -30,6 +32,7 @@ class FittedTemplate:
     lost_variance: float = 0.0  # of the noise, to resampling
     learnt_norms: Norms | None = None
     volume_spread: float = np.nan  # how much of the subjects' spread in their labels' volumes their deformations have
+    landmarks: Points | None = None
 
     @cached_property
     def variation(self) -> Variation:
@@ -46,6 +49,11 @@ class FittedTemplate:
     @property
     def settings(self) -> Settings:
         return self.parameters.resolution.settings
+
+    @property
+    def view(self) -> View:
+        """Of the file that the template is written to."""
+        return View.of(self.frame.grid, self.frame.kind)
 
     @property
     def template(self) -> np.ndarray:
@@ -84,6 +92,7 @@ class FittedTemplate:
         """The settings are not among them."""
         parts: dict[str, Storable | None] = {"frame": self.frame, "parameters": self.parameters, "labels": self.labels}
         parts["variation"] = self.learnt_variation
+        parts["landmarks"] = self.landmarks
         arrays = nest({name: part.to_arrays() for name, part in parts.items() if part is not None})
         errors = {} if self.volume_errors is None else {"volume_errors": self.volume_errors.errors}
         numbers = {name: np.asarray(getattr(self, name)) for name in ("lost_variance", "volume_spread")}
@@ -105,6 +114,7 @@ class FittedTemplate:
             float(arrays.get("lost_variance", 0)),
             Norms.from_array(arrays["norms"]) if "norms" in arrays else None,
             float(arrays.get("volume_spread", np.nan)),
+            landmarks=Points.from_arrays(marks) if (marks := part_of(arrays, "landmarks")) else None,
         )
 
     def __getstate__(self) -> Saved:

@@ -18,6 +18,8 @@ from amala.imaging.alignment.build import build_frame
 from amala.imaging.alignment.frame import Frame, Placement
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources, read_image
+from amala.io.points.files import PointSets
+from amala.io.points.landmarks import with_landmarks
 from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import AtHand, ImageBlock, make_recipes, map_images, split_sources
@@ -61,13 +63,17 @@ class Training(Setup):
 
 
 def training_sources(
-    options: AtlasOptions, images: Images, labels: "Images | None", masks: "Images | None"
+    options: AtlasOptions,
+    images: Images,
+    labels: "Images | None",
+    masks: "Images | None",
+    landmarks: "PointSets | None" = None,
 ) -> list[Source]:
     """Check the options, and the inputs as far as their headers go."""
     check_options(options)
     sources = collect_sources(images, labels=labels, masks=masks, channel=options.channel)
     check_sources(sources)
-    return sources
+    return with_landmarks(sources, landmarks)
 
 
 @contextmanager

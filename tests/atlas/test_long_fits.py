@@ -132,6 +132,22 @@ def test_a_cluster_fits_and_registers_alike(files, expected, client, tmp_path):
         assert path.read_bytes() == (tmp_path / "there" / path.name).read_bytes()
 
 
+@pytest.mark.filterwarnings("ignore:.*has no landmarks")
+def test_landmarks_are_alike_when_resumed_streamed_or_on_a_cluster(files, client, tmp_path, monkeypatch):
+    given = {f"s{number}": [[-8 - number / 10, -9], [-14, -12]] for number in range(4, 16)}  # a whole block has none
+    expected, options = amala.Atlas(**OPTIONS).fit(files[0], landmarks=given), {"checkpoint": tmp_path / "c.zip"}
+    assert_same(amala.Atlas(**OPTIONS).fit(files[0], landmarks=given, client=client), expected)
+    theirs, ours = (
+        expected.register(files[0][0], output=tmp_path / name, client=where)[0]
+        for name, where in (("there", client), ("here", None))
+    )
+    np.testing.assert_equal(theirs.landmarks, ours.landmarks)
+    assert (tmp_path / "there/s0_landmarks.csv").read_text() == (tmp_path / "here/s0_landmarks.csv").read_text()
+    monkeypatch.setattr(training, "must_stream", lambda *_: True)
+    stop_early(amala.Atlas(**OPTIONS), 9, files[0], landmarks=given, **options)
+    assert_same(amala.Atlas(**OPTIONS).fit(files[0], landmarks=given, resume=True, **options), expected)
+
+
 def test_a_cluster_fits_a_mixture_alike(client):
     images = two_kinds(5)[0]
     assert_same(amala.AtlasMixture(**OPTIONS).fit(images, client=client), amala.AtlasMixture(**OPTIONS).fit(images))

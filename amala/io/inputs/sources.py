@@ -14,6 +14,7 @@ from amala._errors import InputError, reading
 from amala._feedback import warn
 from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.intensity import grey_range
+from amala.imaging.points import Points
 from amala.io.inputs import values
 from amala.io.inputs.conventions import LABELS, MASK
 from amala.io.inputs.entries import Entry
@@ -37,6 +38,7 @@ class Source:
     labels: Entry | None = None
     mask: Entry | None = None
     channel: int | None = None
+    landmarks: Points | None = None
 
     @property
     def origin(self) -> str:
@@ -67,7 +69,7 @@ class Source:
         return Image(data, stored.grid, self.labels.origin, stored.kind)
 
     def fingerprint(self) -> str:
-        """A hash of the image, its mask and its labels, wherever they are kept and whatever their names."""
+        """A hash of the image, its mask, labels and landmarks, wherever they are kept and whatever their names."""
         digest = hashlib.sha256(repr(self.channel).encode())
         for entry, read in (
             (self.image, self._read),
@@ -75,6 +77,8 @@ class Source:
             (self.mask, self._read),
         ):
             digest.update(b"none" if entry is None else entry.file_digest() or _digest(read()))
+        if self.landmarks:
+            digest.update(repr(self.landmarks.names).encode() + self.landmarks.places.tobytes())
         return digest.hexdigest()
 
     def check(self) -> Grid:

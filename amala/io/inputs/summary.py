@@ -21,6 +21,8 @@ def summary_of(sources: Sequence[Source], with_labels: bool = True) -> str:
         [f"{len(labelled)} with labels ({_label_values(labelled)})"] if labelled else ["none with labels"] * with_labels
     )
     parts.append(f"{sum(source.mask is not None for source in sources) or 'none'} with masks")
+    if n_marked := sum(source.landmarks is not None for source in sources):
+        parts.append(f"{n_marked} with landmarks")
     return f"Found {found}: {', '.join(parts)}"
 
 

@@ -1,0 +1,1 @@
+"""Landmarks and other points: their files, their coordinates, and whose they are."""
