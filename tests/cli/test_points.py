@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 from numpy.testing import assert_allclose
 from PIL import Image
-from simulated import landmarks_of, save_scans, simulate
+from simulated import landmarks_of, save_scans, simulate, two_kinds
 
 SPOTS = np.array([[8.0, 9, 10], [13, 9, 8], [11, 15, 11]])
 AFFINE = np.array([[0, -1.2, 0, 30], [0.9, 0, 0, -20], [0, 0, 1.5, 5], [0, 0, 0, 1]])
@@ -58,3 +58,12 @@ def test_a_table_is_in_pixels_where_slicer_takes_dots_per_inch_for_a_length(amal
         points = "--carry-points", tmp_path / f"new.{kind}"
         amala_command("register", atlas, tmp_path / "new.jpg", "-o", tmp_path / kind, "--no-report", *points)
     assert_allclose(*(table(tmp_path / kind / "new_carried_points.csv") for kind in ("csv", "fcsv")), atol=1e-3)
+
+
+def test_a_component_whose_members_have_no_landmarks_marks_nothing(amala_command, save_pictures, tmp_path):
+    pictures, atlas = save_pictures(tmp_path / "images", two_kinds(5)[0]), tmp_path / "atlas"
+    (tmp_path / "wide.csv").write_text("name,x1,y1\np0,8,9\np1,8,10")
+    amala_command("fit", pictures, "--landmarks", tmp_path / "wide.csv", "--components", 2, "-o", atlas, "--n-iter", 8)
+    assert len(list(atlas.glob("template_?_landmarks.csv"))) == 1
+    amala_command("register", atlas, pictures, "-o", tmp_path / "out", "--no-report")
+    assert {path.name[:2] for path in tmp_path.glob("out/*_landmarks.csv")} == {f"p{number}" for number in range(5)}

@@ -109,6 +109,7 @@ def heights(sources):
         (("s1", "s10"), ("s1", "s10")),
         (("s1", "s01"), ("s1", "s01")),
         (("s01", "s02"), ("S1_landmarks", "S2_landmarks")),
+        (("007", "008"), ("7.0", "8")),
         (("a/t1", "b/t1"), ("a/points", "b/points")),
         (("sub-a_ses-1_T1w", "sub-b_ses-1_T1w"), ("sub-a", "sub-b")),
     ],
@@ -119,12 +120,20 @@ def test_files_pair_by_name(images, files, tmp_path):
     assert heights(with_landmarks(scans(tmp_path, *images[::-1]), tmp_path / "points")) == [2, 1]
 
 
+@pytest.mark.filterwarnings("ignore:.*names alone")
 @pytest.mark.parametrize("heading", ["image", "Subject ID", "name", "id"])
 def test_rows_pair_by_name_and_landmarks_by_theirs(heading, tmp_path):
-    rows = "elsewhere/b.nii.gz,p,-1,-1,2\nelsewhere/b.nii.gz,q,-1,-1,4\nA,q,-1,-1,3\nA,p,-1,-1,1"
+    rows = "elsewhere/b.nii.gz,p,-1,-1,2\nelsewhere/b.nii.gz,q,-1,-1,4\nA,q,-1,-1,3\nA,P,-1,-1,1"
     table, sources = written(tmp_path / "all.csv", f"{heading},landmark,x,y,z\n{rows}"), scans(tmp_path, "a", "b")
     for given in (table, pd.read_csv(table), pd.read_csv(table, index_col=0)):
         assert heights(with_landmarks(sources, given)) == [3, 4]  # of q, which the first image has first
+
+
+def test_a_row_of_another_folder_is_taken_only_for_want_of_its_own(tmp_path):
+    given = {"test/a.nii": PLACES[1:], "train/a.nii": PLACES[:1], "test/b.nii": PLACES[1:]}
+    with pytest.warns(UserWarning, match="passed over.*test/a|names alone.*test/b") as caught:
+        assert heights(with_landmarks(scans(tmp_path / "train", "a", "b"), given)) == [3, 6]
+    assert len(caught) == 2
 
 
 def test_all_that_is_missing_or_spare_is_named(tmp_path):

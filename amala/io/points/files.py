@@ -72,7 +72,9 @@ def read_one(given: PointsLike, origin: str = "points", owner: str = "") -> Mark
         return found[0]
     names = tuple(map(str, given)) if isinstance(given, Mapping) else ()
     try:
-        values = np.ma.asarray(list(given.values()) if isinstance(given, Mapping) else given, dtype=float)
+        values: np.ma.MaskedArray = np.ma.asarray(
+            list(given.values()) if isinstance(given, Mapping) else given, dtype=float
+        )
     except (TypeError, ValueError):
         raise InputError(f"{origin}: must be a path, an (n, ndim) array, or a dict of places by name") from None
     places = np.array(values.filled(np.nan))

@@ -11,6 +11,7 @@ from amala._errors import InputError
 from amala._feedback import warn
 from amala.imaging.points import Points
 from amala.io.inputs.findings import some_of
+from amala.io.inputs.naming import folded
 from amala.io.inputs.sources import Source
 from amala.io.points.files import PointSets
 from amala.io.points.marks import Marks
@@ -22,6 +23,7 @@ def with_landmarks(sources: Sequence[Source], given: "PointSets | None") -> list
     if given is None:
         return list(sources)
     sets = _numbered({row: marks for row, marks in enumerate(pair_points(sources, given, "landmarks")) if marks})
+    sets = _spelt_alike(sets)
     _require_comparable(list(sets.values()))
     own = {row: place_on(sources[row], marks).to_dict() for row, marks in sets.items()}
     names = tuple(dict.fromkeys(name for places in own.values() for name in places))
@@ -45,6 +47,14 @@ def _numbered(sets: dict[int, Marks]) -> dict[int, Marks]:
         return sets
     warn("the landmarks are named after their point lists, which differ, so they are matched by their numbers")
     return {row: replace(marks, names=tuple(part[2] for part in parts[row] if part)) for row, marks in sets.items()}
+
+
+def _spelt_alike(sets: dict[int, Marks]) -> dict[int, Marks]:
+    """Tip is tip, unless some subject has both."""
+    if any(len(set(map(folded, marks.names))) < len(marks.names) for marks in sets.values()):
+        return sets
+    first = {folded(name): name for marks in reversed(sets.values()) for name in marks.names}
+    return {row: replace(marks, names=tuple(first[folded(x)] for x in marks.names)) for row, marks in sets.items()}
 
 
 def _require_comparable(sets: list[Marks]) -> None:

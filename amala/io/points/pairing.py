@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ def _paired(sources: Sequence[Source], given: PointSets, noun: str) -> list[Mark
         return _by_name(sources, [replace(marks, owner=name) for name, marks in each], noun)
     if not isinstance(given, Iterable) or isinstance(given, bytes) or getattr(given, "ndim", 1) == 0:
         raise InputError(f"{noun} must be a path, a table, a dict or an array, not a {type(given).__name__}")
-    items = list(given)
+    items: list[Any] = list(given)
     files = [item for item in items if is_path(item)]
     if files and len(files) == sum(not is_gap(item) for item in items) and sources[0].image.has_own_name:
         return _by_name(sources, [marks for file in files for marks in read_sets(file)], noun)
@@ -81,10 +82,11 @@ def _by_name(sources: Sequence[Source], sets: list[Marks], noun: str) -> list[Ma
     found: list[Marks | None] = [None] * len(sources)
     spare = sets
     for of_source, of_owner in _SPELLINGS:
-        rows = defaultdict(list)
+        rows: dict[Words, list[int]] = defaultdict(list)
+        is_guess = of_owner is _last_words
         for row, source in enumerate(sources):
             for key in set(filter(None, of_source(source))):
-                rows[key].append(row)
+                rows[key] += [] if is_guess and found[row] else [row]
         waiting, spare = spare, []
         for marks in waiting:
             fitting = rows.get(of_owner(marks.owner), [])
@@ -99,6 +101,8 @@ def _by_name(sources: Sequence[Source], sets: list[Marks], noun: str) -> list[Ma
                 raise InputError(f"{image}: both {other.origin} and {marks.origin} could be its {noun}; keep one")
             else:
                 found[fitting[0]] = marks
+    if guesses := [marks.origin for marks in waiting if marks not in spare]:
+        warn(f"{noun} are paired by their names alone, since their folders are not the images': {some_of(guesses)}")
     if not any(found):
         advice = f"name the file, or its rows in a column headed 'image', after the image, as {sources[0].name}"
         raise InputError(f"{spare[0].origin}: pairs with no image; {advice}")
@@ -119,8 +123,14 @@ def _exact(source: Source) -> list[Words]:
 
 
 def _words(name: str) -> Words:
-    """s01_landmarks and S1 are both ("s", "1")."""
+    """s01_landmarks and S1 are both ("s", "1"). A column of numbers with a gap in it turns 7 into 7.0."""
+    name = re.sub(r"^(\d+)\.0$", r"\1", name)
     return tuple(word for word in identity("_".join(_parts(name))) if not _POINT_WORDS.fullmatch(word))
+
+
+def _last_words(name: str) -> Words:
+    """A table may have been made where the images lay in another folder."""
+    return _words(_parts(name)[-1])
 
 
 def _subject(source: Source) -> list[Words]:
@@ -133,6 +143,5 @@ _SPELLINGS: list[tuple[Callable[[Source], list[Words]], Callable[[str], Words]]]
     (_exact, _parts),
     (lambda source: [_words(source.name)], _words),
     (_subject, _words),
-    # A table may have been made where the images lay in another folder.
-    (lambda source: [_words(source.name)], lambda name: _words(_parts(name)[-1])),
+    (lambda source: [_words(source.name)], _last_words),
 ]
