@@ -185,8 +185,7 @@ def callosum() -> None:
 def dendrites() -> None:
     atlases = {count: amala.Atlas(random_state=0, control_points=6).fit(spines(count)) for count in (30, 50)}
     volumes = {f"template of {count}": atlas.template_ for count, atlas in atlases.items()}
-    volumes |= {f"spine {number}": image for number, image in enumerate(spines(6))}
-    volumes |= {f"sample {number}": image for number, image in enumerate(atlases[50].sample(8))}
+    volumes |= {f"sample {number}": image for number, image in enumerate(atlases[50].sample(14))}
     pictures.surfaces("spines", volumes, 8)
 
 

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from amala._arrays import evenly_spaced
 from amala.imaging import defaults
 from amala.imaging.image import Image
+from amala.imaging.marks import marks_in
 from amala.imaging.smoothing import blur
 
 Mask = NDArray[np.bool_]
@@ -20,15 +21,15 @@ OUTLINE_BLUR = {2: 2.5, 3: 1.5}  # in those samples, against the steps of a slan
 
 
 def without_artefacts(image: Image, preparation: defaults.Preparation) -> Image:
-    """Padding and lettering become unobserved, and hot voxels take their neighbours' level."""
+    """Padding, lettering and blocks become unobserved, and hot voxels take their neighbours' level."""
     data = _without_hot_voxels(image.data) if preparation.mends_hot_voxels else image.data
     if preparation.hides_overlays:
         for _ in range(2):  # a border may have been padded
             if (padding := _padding(data)) is None:
                 break
             data = np.where(padding, np.float32(np.nan), data)
-        if data.ndim == 2 and (letters := _lettering(data)) is not None:
-            data = np.where(letters, np.float32(np.nan), data)
+        if data.ndim == 2 and (marks := marks_in(data)).any():
+            data = np.where(marks, np.float32(np.nan), data)
     return image if data is image.data else replace(image, data=data)
 
 
@@ -142,41 +143,3 @@ def _is_aperture(rest: Mask, steps: np.ndarray) -> bool:
         if is_round and 2 * radius > 0.95 * min(step * plane.shape):
             return True
     return False
-
-
-def _lettering(data: np.ndarray) -> Mask | None:
-    """Lines of thin strokes that leap to the very darkest or brightest level. Saturation sets in gradually."""
-    from scipy import ndimage
-
-    low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
-    n_extreme = [np.count_nonzero(data == level) for level in (low, high)]
-    toned = np.count_nonzero(np.isfinite(data)) - sum(n_extreme)
-    letters = np.zeros(data.shape, dtype=bool)
-    for level, count in zip((low, high), n_extreme, strict=True):
-        if not defaults.FEWEST_LETTER_PIXELS <= count < defaults.MOST_LETTERING * toned:
-            continue
-        depth = np.fmin(np.abs(data - level) / (high - low), 1)
-        stroke = 2 * math.ceil(defaults.THICKEST_STROKE * max(data.shape) / 2) + 1
-        if _count_ridges(depth, stroke) < defaults.FEWEST_LETTER_PIXELS:  # spares most pictures the filters
-            continue
-        ground = ndimage.grey_closing(depth, size=stroke)
-        ink = ground - depth > defaults.LETTER_CONTRAST  # with what antialiasing blends
-        words, n_words = ndimage.label(ndimage.binary_dilation(ink, np.ones((3, 3)), iterations=2))
-        is_full = (depth == 0) & (words > 0)
-        is_sharp = ndimage.maximum_filter(depth, size=5) > 0.9 * ground
-        n_full, n_sharp = (np.bincount(words[x], minlength=n_words + 1) for x in (is_full, is_full & ink & is_sharp))
-        heights = [0, *(min(side.stop - side.start for side in box) for box in ndimage.find_objects(words))]
-        is_line = np.less(heights, defaults.TALLEST_LETTER * max(data.shape) + 4)
-        letters |= (is_line & (n_sharp >= np.maximum(0.9 * n_full, defaults.FEWEST_LETTER_PIXELS)))[words]
-    return letters if letters.any() else None
-
-
-def _count_ridges(depth: np.ndarray, stroke: int) -> int:
-    """The pixels at depth 0 that have a steep drop on one side, and another within a stroke on the opposite one."""
-    points, steps = np.argwhere(depth == 0), np.array([[0, 1], [0, -1], [1, 0], [-1, 0]])[:, None]
-    near, far = (
-        depth[tuple(np.moveaxis((points + reach * steps).clip(0, np.subtract(depth.shape, 1)), -1, 0))]
-        > defaults.LETTER_CONTRAST
-        for reach in (2, -stroke)
-    )
-    return int((near & far).any(axis=0).sum())

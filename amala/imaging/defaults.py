@@ -33,6 +33,7 @@ FULL_BOX = 0.97  # what padding leaves fills so much of its box, unless it was t
 STRAIGHT_SHARE, STRAIGHT_ANGLE = 0.7, 0.09  # so much of the outline of padding is parallel to a box's, in radians
 FEWEST_LETTER_PIXELS, MOST_LETTERING = 8, 0.1  # the latter is a share of the pixels in half tones
 LETTER_CONTRAST, THICKEST_STROKE, TALLEST_LETTER = 0.2, 0.02, 0.1  # the last two are shares of the picture's width
+FULL_BLOCK, BLOCK_BLEND = 0.85, 3  # the share of its box that a block fills, and the pixels that resizing blends
 FADE = 0.2  # so near its fill, the edge of an object that was cut out is a blend of the two
 LEAST_SURROUNDING = 0.2  # an object that was cut out leaves this share of the image empty
 

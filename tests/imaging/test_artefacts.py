@@ -52,6 +52,12 @@ def test_lettering_becomes_unobserved(mode, size):
     assert_hidden(255 * ink + (1 - ink) * picture, ink > 0.3, reach=6)
 
 
+def test_blocks_at_the_edge_become_unobserved_beside_a_border_of_another_level():
+    data = PICTURE.copy()
+    data[:9, 10:30], data[-3:] = 0, 255
+    assert_hidden(data, (data == 0) | (data == 255), reach=6)
+
+
 def test_hot_voxels_take_their_neighbours_level():
     spoilt = VOLUME.copy()
     spoilt.flat[[0, 777, 15_000]] = 1e5, -1e5, 1e4
