@@ -1,0 +1,1 @@
+"""Linear models of what differs between subjects: the design of a formula, and tests by permutation."""
