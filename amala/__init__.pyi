@@ -7,6 +7,8 @@ from .estimators.loading import load as load
 from .estimators.mixed_effects import MixedEffects as MixedEffects
 from .estimators.mixture import AtlasMixture as AtlasMixture
 from .estimators.modes import PrincipalModes as PrincipalModes
+from .estimators.morphometry import Morphometry as Morphometry
+from .estimators.morphometry import morphometry as morphometry
 from .estimators.registration import Registration as Registration
 from .estimators.saem import SAEM as SAEM
 from .report.figures import plot_modes as plot_modes

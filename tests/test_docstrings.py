@@ -9,7 +9,7 @@ from release.surface import NOT_OURS
 
 import amala
 
-MADE_BY_AMALA = ("InputError", "LatentModel", "Registration", "PrincipalModes", "SampleResult")
+MADE_BY_AMALA = ("InputError", "LatentModel", "Registration", "PrincipalModes", "SampleResult", "Morphometry")
 WITH_EXAMPLES = ("Atlas", "AtlasMixture", "AtlasClassifier", "SAEM", "MixedEffects", "sample", "check_gradient")
 
 

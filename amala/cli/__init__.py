@@ -11,9 +11,16 @@ from contextlib import contextmanager
 
 import amala
 from amala._errors import InputError
-from amala.cli import classify, demo, fit, register, sample
+from amala.cli import classify, demo, fit, morphometry, register, sample
 
-COMMANDS = {"fit": fit, "register": register, "sample": sample, "classify": classify, "demo": demo}
+COMMANDS = {
+    "fit": fit,
+    "register": register,
+    "morphometry": morphometry,
+    "sample": sample,
+    "classify": classify,
+    "demo": demo,
+}
 INTERRUPTED = 130
 _WITH_LESS_MEMORY = {
     "fit": "fit a coarser template with --spacing",

@@ -40,6 +40,11 @@ class SubjectTransform:
         """Data on the template's grid, seen on the subject's. The options are those of `to_template`."""
         return self._pull(self.subject_pullback(), data, labels)
 
+    def in_frame(self, data: np.ndarray) -> np.ndarray:
+        """As `to_template`, for data that the affine has already brought onto the template's grid."""
+        shape = self.template_grid.shape
+        return self._pull(Pullback(shape, np.eye(len(shape) + 1), shape, self._inverse), data, labels=False)
+
     def template_pullback(self) -> Pullback:
         """Sends each voxel of the template to its place in the subject."""
         matrix = np.linalg.inv(self._index_map)

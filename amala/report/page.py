@@ -13,6 +13,7 @@ from amala._arrays import Arrays
 from amala._build import build
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of
+from amala.estimators.morphometry import Morphometry
 from amala.estimators.registration import Registration, judge_registrations, planes_of
 from amala.io.storage import PathLike, atomic_path
 from amala.pipeline.formats import encode_options
@@ -29,18 +30,21 @@ MODE_DEVIATIONS = np.linspace(-2, 2, 9).tolist()
 _CHART_WIDTH, _CHART_HEIGHT = 300, 80
 
 
-def write_report(model: Reportable, path: PathLike) -> None:
-    """Write the report on a fitted Atlas or AtlasMixture.
+def write_report(model: Reportable | Morphometry, path: PathLike) -> None:
+    """Write the report on a fitted Atlas or AtlasMixture, or on the result of `morphometry`.
 
     It shows a plane through each subject, unless the model was loaded from a file, which holds none.
 
     Parameters
     ----------
-    model : Atlas or AtlasMixture
+    model : Atlas, AtlasMixture or Morphometry
     path : path
         Of the HTML file, which is replaced if it exists.
     """
-    write_page(model, Path(path))
+    if isinstance(model, Morphometry):
+        write_morphometry_page(model, Path(path))
+    else:
+        write_page(model, Path(path))
 
 
 def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarray | None = None) -> None:
@@ -76,6 +80,14 @@ def write_registrations_page(
         table=_table(model, table, planes_of(found)),
         settings=_settings(model, command),
     )
+
+
+def write_morphometry_page(result: Morphometry, path: Path, command: str = "") -> None:
+    from amala.report.effects import describe_study
+
+    atlas = result._atlas
+    values = describe_study(result, _settings(atlas, command))
+    _render("morphometry.html", path, table=_table(atlas, result.subjects, result._planes), **values)
 
 
 def _render(name: str, path: Path, **values: object) -> None:

@@ -32,7 +32,7 @@ def python_surface():
     for name in amala.__all__:
         yield name
         public = getattr(amala, name)
-        if name not in ("InputError", "LatentModel", "Registration", "PrincipalModes", "SampleResult"):
+        if name not in ("InputError", "LatentModel", "Registration", "PrincipalModes", "SampleResult", "Morphometry"):
             yield from calls(name, public)
         if dataclasses.is_dataclass(public):
             yield from (f"{name}.{field.name}" for field in dataclasses.fields(public))
