@@ -33,7 +33,8 @@ def measure(
 ) -> Measures:
     """Register the images, and keep no more of each than this."""
     log_jacobians = np.empty((len(sources), np.count_nonzero(region)), np.float32)
-    rows, planes = [], {}
+    rows: list[Arrays] = []
+    planes = {}
     for block in map_blocks(partial(_measure_block, fitted, region), options, fitted.frame, sources, client):
         for row in block:
             log_jacobians[len(rows)] = row.pop("log_jacobian")

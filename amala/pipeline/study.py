@@ -100,6 +100,9 @@ class Study:
             design, test = self.model(used)
         except InputError as error:
             raise InputError(" ".join([*" ".join(notes).splitlines(), f"Without them, {error}"])) from error
+        if design.columns != (planned := self.model(np.ones_like(used))[0].columns):
+            lost = some_of(column for column in planned if column not in design.columns)
+            notes.append(f"A whole class was flagged, so the design has lost {lost}, and may have another reference.")
         notes += judge_shortening(measures.table["shortening"][used].tolist())
         rows = np.flatnonzero(used)
         is_complete, note = _complete_voxels(measures, rows)

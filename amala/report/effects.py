@@ -5,17 +5,16 @@ import io
 from dataclasses import replace
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from amala.estimators.morphometry import Morphometry
 from amala.pipeline.study import LEVEL
 from amala.report import content
+from amala.report.figures import _show
 from amala.report.planes import Plane, Viewpoint
 
 MOST_REGIONS, N_FURTHER_SLICES = 12, 3
 _INCHES, _DOTS_PER_INCH = 12.0, 100
-_MARK_PLACES = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.95), (0.5, 0.05))
 
 
 def describe_study(result: Morphometry, settings: dict[str, dict[str, object]]) -> dict[str, object]:
@@ -28,7 +27,7 @@ def describe_study(result: Morphometry, settings: dict[str, dict[str, object]]) 
         "is_volume": result.tested.ndim == 3,
         "n_used": int(result.subjects["used"].sum()),
         "n_tested": int(result.tested.sum()),
-        "notes": result._notes,
+        "notes": [note for note in result._notes if not note.startswith("Flagged")],  # those have a box of their own
         "terms": [row | _regions(result, row["term"]) | {"uri": _uri(draw_term(result, row["term"]))} for row in rows],
         "settings": {"Study": own, **settings},
     }
@@ -49,7 +48,8 @@ def draw_term(result: Morphometry, term: str) -> Figure:
     for row, (title, values, where, opacity) in zip(rows, layers, strict=True):
         limit = float(np.abs(values[where if where.any() else tested]).max()) or 1.0
         for axes, plane in zip(row, planes, strict=True):
-            box = _draw_plane(axes, plane, template, viewpoint.grey_range)
+            box = _show(axes, plane, plane.cut(template), viewpoint.grey_range).get_extent()
+            axes.set_title(plane.name, fontsize=9)
             shown = np.ma.masked_where(~plane.cut(where), plane.cut(values))
             layer = axes.imshow(shown, "RdBu_r", vmin=-limit, vmax=limit, alpha=opacity, extent=box)
             if (cut := plane.cut(is_found)).any() and not cut.all() and min(cut.shape) > 1:
@@ -67,18 +67,6 @@ def _planes(viewpoint: Viewpoint, t: np.ndarray, where: np.ndarray) -> list[Plan
     pairs = zip(viewpoint.planes, peak, strict=True)
     through_peak = [replace(plane, index=int(at), name=f"{plane.name}, at the peak") for plane, at in pairs]
     return through_peak + [replace(viewpoint.planes[0], index=at) for at in depths.tolist()]
-
-
-def _draw_plane(
-    axes: Axes, plane: Plane, template: np.ndarray, limits: tuple[float, float]
-) -> tuple[float, float, float, float]:
-    box = (0.0, plane.width, 0.0, plane.height)
-    axes.imshow(plane.cut(template), "gray", vmin=limits[0], vmax=limits[1], extent=box)
-    axes.set_axis_off()
-    axes.set_title(plane.name, fontsize=9)
-    for mark, place in zip(plane.marks, _MARK_PLACES, strict=False):
-        axes.text(*place, mark, color="gold", fontsize=8, ha="center", va="center", transform=axes.transAxes)
-    return box
 
 
 def _regions(result: Morphometry, term: str) -> dict[str, object]:

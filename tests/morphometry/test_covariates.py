@@ -40,6 +40,7 @@ def read(tmp_path):
         PLAIN.replace(",", ";").replace(".", ",").replace("\n", "\r\n"),
         PLAIN.replace(",", "\t").replace("age", " Age "),
         "Study of age, by site,,\nage,site\n\n" + PLAIN + ",,\n# checked\n",
+        "Table 1, site, age\n" + PLAIN.replace("name", "who"),
         'Site,ID,AGE\nGenève,1,"10,5"\nZürich,003,30\nZürich,2,"20,25"\n',
         ",file,age,site\n1,study\\s3.nii.gz,3e1,Zürich\n2,s1.nii.gz,10.5,Genève\n3,s2.nii.gz,20.25,Zürich\n",
     ],
@@ -53,6 +54,9 @@ def test_rows_find_their_images(read):
     assert read(bids, "sub-1_T1w", "sub-01_ses-2_T1w", "sub-10_run-1_T1w") == [AGES]
     assert read(PLAIN, "s01_T1", "s02_T1", "s03_T1") == read(PLAIN, "s1/t1", "s2/t1", "s3/t1") == [AGES]
     assert read("path,age\nc/t1.nii.gz,30\na/t1.nii.gz,10.5\nb/t1.nii.gz,20.25\n", "a/t1", "b/t1", "c/t1") == [AGES]
+    assert read("id,Proband,age\n1,s3,30\n2,s1,10.5\n3,s2,20.25\n") == [AGES]
+    with pytest.raises(InputError, match="'id' and 'Proband' both name"):
+        read("id,Proband,age\n1,s3,30\n2,s1,10.5\n3,s2,20.25\n", "s1_T1", "s2_T1", "s3_T1")
     with pytest.warns(UserWarning, match="passed over line 5"):
         assert read(PLAIN + "s4,n/a,\n") == [AGES]
 
@@ -68,6 +72,7 @@ def test_numbers_with_marks_between_thousands(read):
     ("text", "cause"),
     [
         ("name,age\ns1,1\ns3,3\ns22,2\n", "no row for s2;"),
+        ("name,age,mass\ns1,1,70\ns2,2,80\nname,mass,age\ns3,90,3\n", "no row for s3;"),
         (PLAIN + "s1,4,Bern\n", r"s1 has several rows \(line 3, line 5\)"),
         (PLAIN.replace("10.5", "n/a"), r"age is missing for s1 \(line 3: 'n/a'\)"),
         (PLAIN.replace("10.5", "10,5"), "line 3: has 4 cells under 3 headings"),

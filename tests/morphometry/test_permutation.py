@@ -80,6 +80,7 @@ def test_columns_get_names_for_files(people):
     assert sorted(formula.variables) == sorted(people) and formula.classes == ["site"]
     names = {"center_age", "sex_M", "center_age_x_sex_M", "site_0", "site_2", "np_log_body_mass", "scale"}
     assert set(formula.design(people, {}, "table").names[1:]) == names
+    assert Formula("Q('body mass') + C(type)").variables == ["body mass", "type"]
     assert Formula("sex").design(people, {"sex": ["X", "M", "F"]}, "table").names == ["Intercept", "sex_F"]
 
 

@@ -1,5 +1,6 @@
 """What is known of each subject besides its image, from a table as people save it."""
 
+import itertools
 import os
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -16,7 +17,7 @@ from amala._gaps import says_gap
 from amala.io.inputs.cells import as_classes, as_values, has_decimal_comma
 from amala.io.inputs.findings import counted, some_of
 from amala.io.inputs.naming import folded
-from amala.io.inputs.row_names import Naming, naming_by
+from amala.io.inputs.row_names import Naming, namings_by
 from amala.io.inputs.sources import Source
 from amala.io.inputs.tables import Row, readings, rows_in_memory
 
@@ -50,10 +51,14 @@ def read_covariates(
 ) -> Covariates:
     """The columns headed by `variables`, for these images. Those in `classes` need not be numbers or plain words."""
     origin, tables = _readings(table)
-    sheets = [sheet for rows in tables for sheet in _sheets(rows, sources, variables)]
+    sheets: list[_Sheet] = []
+    for lines in tables:
+        sheets += _sheets(lines, sources, variables)
+        if any(sheet.namings and all(sheet.namings[0].rows) for sheet in sheets):
+            break  # every image has its row
     if not sheets:
         raise InputError(f"{origin}: {_lack_of_columns(tables, variables)}")
-    sheet = max(sheets, key=lambda each: each.namings[0].merit if each.namings else (False, 0, 0))
+    sheet = max(sheets, key=lambda each: (each.namings[0].merit if each.namings else (0, False, 0), len(each.body)))
     rows = _rows_of_images(origin, sheet, sources)
     _check_rows(origin, sheet, rows, sources)
     places, is_file = [f"{origin}, {row.place}" for row in rows], isinstance(table, str | os.PathLike)
@@ -98,31 +103,31 @@ def _categories(table: Table, heading: str) -> list[str]:
     return as_classes(list(map(str, getattr(getattr(column, "dtype", None), "categories", [])))).tolist()
 
 
+def _plain(heading: str) -> str:
+    return re.sub(r"[\s_-]+", "_", folded(heading).lstrip("# "))
+
+
 def _headed(row: Row, name: str) -> list[int]:
     """The columns with that very heading, or else with one that differs in case and spaces."""
-
-    def plain(text: str) -> str:
-        return re.sub(r"[\s_-]+", "_", folded(text).lstrip("# "))
-
     exact = [at for at, cell in enumerate(row.cells) if cell == name]
-    return exact or [at for at, cell in enumerate(row.cells) if plain(cell) == plain(name)]
+    return exact or [at for at, cell in enumerate(row.cells) if _plain(cell) == _plain(name)]
 
 
 def _sheets(rows: list[Row], sources: Sequence[Source], variables: Sequence[str]) -> Iterator[_Sheet]:
     """One for each row that could be the headings, since a title may name the variables too."""
-    seen = []
-    for top, headings in enumerate(rows):
-        if headings.cells in seen or not all(_headed(headings, name) for name in variables):
-            continue
-        seen.append(headings.cells)
-        body = [row for row in rows[top + 1 :] if not row.is_comment and row.cells != headings.cells]
+    plain = set(map(_plain, variables))
+    tops = [top for top, row in enumerate(rows) if plain.issubset(map(_plain, row.cells))]
+    tops = [next(same) for _, same in itertools.groupby(tops, key=lambda top: rows[top].cells)]  # once a page
+    for top, end in itertools.pairwise([*tops, len(rows)]):
+        headings = rows[top]
+        body = [row for row in rows[top + 1 : end] if not row.is_comment and row.cells != headings.cells]
         columns = {name: _headed(headings, name)[0] for name in variables}
-        namings = [
-            naming_by(heading.lstrip("# "), [row.cell(at) for row in body], sources)
+        others = [
+            (heading.lstrip("# "), [row.cell(at) for row in body])
             for at, heading in enumerate(headings.cells)
             if at not in columns.values()
         ]
-        yield _Sheet(headings, body, columns, sorted(namings, key=lambda each: each.merit, reverse=True))
+        yield _Sheet(headings, body, columns, namings_by(others, sources))
 
 
 def _lack_of_columns(tables: list[list[Row]], variables: Sequence[str]) -> str:
@@ -143,10 +148,10 @@ def _rows_of_images(origin: str, sheet: _Sheet, sources: Sequence[Source]) -> li
             raise InputError(f"{origin}: has {counts}; arrays have no names, so they take the rows in order")
         return body
     if best is None or not any(best.rows):
-        example = f"add one headed 'name', with cells such as {sources[0].name!r}"
+        example = f"head one 'name', with cells such as {sources[0].name!r}"
         raise InputError(f"{origin}: no column names the images; {example}")
     for other in sheet.namings[1:]:
-        if other.merit == best.merit and other.rows != best.rows:
+        if other.contradicts(best):
             both = f"{best.heading!r} and {other.heading!r}"
             raise InputError(f"{origin}: columns {both} both name the images, in different rows; remove one")
     if lacking := [source.name for source, own in zip(sources, best.rows, strict=True) if not own]:

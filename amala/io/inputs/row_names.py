@@ -30,24 +30,39 @@ class Naming(NamedTuple):
     guessed: list[int]  # the images whose names differ from their rows' by more than an addition
 
     @property
-    def merit(self) -> tuple[bool, int, int]:
+    def merit(self) -> tuple[int, bool, int]:
         n_found = sum(map(bool, self.rows))
-        return n_found > 0 and _NAMING.fullmatch(self.heading) is not None, self.n_exact, n_found
+        return self.n_exact, n_found > 0 and _NAMING.fullmatch(self.heading) is not None, n_found
+
+    def contradicts(self, best: "Naming") -> bool:
+        """Whether it names most images about as well, but puts some in other rows, as running numbers may."""
+        pairs = [(own, other) for own, other in zip(self.rows, best.rows, strict=True) if len(own) == 1 and other]
+        is_rival = self.n_exact == best.n_exact and 2 * len({own[0] for own, _ in pairs}) > len(self.rows)
+        return is_rival and any(own[0] not in other for own, other in pairs)
 
 
-def naming_by(heading: str, cells: Sequence[str], sources: Sequence[Source]) -> Naming:
+def namings_by(columns: Sequence[tuple[str, list[str]]], sources: Sequence[Source]) -> list[Naming]:
+    """The best first. Names are compared loosely, which is slow, only if no column has them all exactly."""
+    namings = [_naming(heading, cells, sources, loosely=False) for heading, cells in columns]
+    if all(naming.n_exact < len(sources) for naming in namings) and all(one.image.has_own_name for one in sources):
+        namings = [_naming(heading, cells, sources, loosely=True) for heading, cells in columns]
+    return sorted(namings, key=lambda naming: naming.merit, reverse=True)
+
+
+def _naming(heading: str, cells: Sequence[str], sources: Sequence[Source], loosely: bool) -> Naming:
     """By an image's own name or its BIDS participant, and failing that as label maps find their images."""
+    # Row numbers and scores would pass for the 7 of subject_07, so numbers name images only under a fitting heading.
+    is_headed = _NAMING.fullmatch(heading) or heading.lower().endswith("id")
+    are_classes = 2 * len(set(cells)) < min(len(cells), len(sources))
+    if not is_headed and (are_classes or any(re.fullmatch(r"[-+]?\d[\d.,]*", cell) for cell in cells)):
+        return Naming(heading, [[] for _ in sources], 0, [])
     entries = {_entry(cell): row for row, cell in enumerate(cells) if not says_gap(cell)}
     by_stem = defaultdict(list)
     for entry in entries:
         by_stem[folded(entry.stem)].append(entry)
     found = [_exactly(source, by_stem) for source in sources]
     n_exact, guessed = sum(map(bool, found)), []
-    # Row numbers and scores would pass for the 7 of subject_07, so numbers name images only under a fitting heading.
-    could_name = _NAMING.fullmatch(heading) or not any(re.fullmatch(r"[-+\d.,]+", cell) for cell in cells)
-    if not could_name and not heading.lower().endswith("id"):
-        return Naming(heading, [[] for _ in sources], 0, [])
-    if n_exact < len(sources) and len(by_stem) > 1 and all(source.image.has_own_name for source in sources):
+    if loosely and len(by_stem) > 1:
         match, taken = match_names([source.image for source in sources], list(entries)), set().union(*found)
         for index, (source, partners) in enumerate(zip(sources, match.partners, strict=True)):
             doubt = match.doubts.get(source.image, Doubt.NONE)

@@ -1,5 +1,6 @@
 """From a formula such as "age + sex" and the subjects' values to a design matrix of full rank."""
 
+import ast
 import re
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -87,9 +88,6 @@ class Formula:
 
 def _variables(parsed: Any) -> list[str]:
     """formulaic's own list lacks what stands inside center() or bs(), and columns named like its functions."""
-    import ast
-    import builtins
-
     from formulaic.transforms import TRANSFORMS
 
     found = []
@@ -98,10 +96,11 @@ def _variables(parsed: Any) -> list[str]:
             found.append(factor.expr)
         elif factor.eval_method.value == "python":
             found += re.findall(r"`([^`]+)`", factor.expr)
+            found += [name for _, name in re.findall(r"""\bQ\((['"])(.+?)\1\)""", factor.expr)]
             nodes = list(ast.walk(ast.parse(re.sub(r"`[^`]+`", "np", factor.expr), mode="eval")))
             called = [node.func for node in nodes if isinstance(node, ast.Call)]
             names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
-            found += [name for name in names if name not in TRANSFORMS and not hasattr(builtins, name)]
+            found += [name for name in names if name not in (*TRANSFORMS, "int", "float", "str", "bool")]
     return list(dict.fromkeys(found))
 
 
