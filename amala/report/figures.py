@@ -61,7 +61,7 @@ def plot_variability(atlas: Atlas) -> "Figure":
     figure, [row] = _panels(1, len(viewpoint.planes), viewpoint.planes, 1.5)
     cuts = zip(viewpoint.planes, viewpoint.cuts(variability), viewpoint.cuts(atlas.template_), strict=True)
     for axes, (plane, cut, template) in zip(row, cuts, strict=True):
-        shown = _show(axes, plane, cut, (0, variability.max()), "magma")
+        shown = show_plane(axes, plane, cut, (0, variability.max()), "magma")
         if min(template.shape) > 1 and template.min() < (level := np.mean(viewpoint.grey_range)) < template.max():
             axes.contour(template, [level], colors="cyan", linewidths=0.6, extent=shown.get_extent(), origin="upper")
     figure.colorbar(shown, ax=row, label=content.length_unit(atlas))
@@ -87,7 +87,7 @@ def plot_modes(atlas: Atlas, n_modes: int = 3) -> "Figure":
     for row, (caption, frames) in zip(panels, modes, strict=True):
         moving = int(np.argmax([np.square(a - b).mean() for a, b in zip(frames[0], frames[-1], strict=True)]))
         for axes, deviation, cuts in zip(row, _DEVIATIONS, frames, strict=True):
-            _show(axes, viewpoint.planes[moving], cuts[moving], viewpoint.grey_range)
+            show_plane(axes, viewpoint.planes[moving], cuts[moving], viewpoint.grey_range)
             axes.set_title(f"{deviation:+} SD" if deviation else caption.replace(", ", ",\n"), fontsize=9)
     return figure
 
@@ -171,7 +171,7 @@ def side_by_side(
     for column, (title, cuts) in zip(panels.T, columns.items(), strict=True):
         column[0].set_title(title, fontsize=10, parse_math=False)
         for axes, plane, cut in zip(column, planes, cuts, strict=True):
-            _show(axes, plane, cut, grey_range)
+            show_plane(axes, plane, cut, grey_range)
     return figure
 
 
@@ -183,7 +183,7 @@ def _panels(n_rows: int, n_columns: int, planes: Sequence[Plane], scale: float =
     return pyplot.subplots(n_rows, n_columns, figsize=size, squeeze=False, layout="constrained")
 
 
-def _show(
+def show_plane(
     axes: "Axes", plane: Plane, cut: np.ndarray, limits: tuple[float, float], colours: str = "gray"
 ) -> "AxesImage":
     axes.set(xticks=[], yticks=[], facecolor="black")
