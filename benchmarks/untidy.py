@@ -20,13 +20,16 @@ from typing import NamedTuple
 
 import nibabel
 import numpy as np
-from common import LABELLED_SETS, data_folder, machine, make_parser, print_table
+from common import LABELLED_SETS, best_time, data_folder, machine, make_parser, print_table
 from overlap import dice
 from PIL import Image
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 import amala
+from amala.imaging.alignment.build import build_frame
+from amala.imaging.alignment.search import Freedom
+from amala.io.inputs.sources import collect_sources
 
 N_SPOILT = 3  # subjects, in each way
 
@@ -155,17 +158,19 @@ def flags(bench: Bench, name: str) -> tuple:
 
 def poses(bench: Bench, name: str) -> tuple:
     rng, train, test = np.random.default_rng(0), load(name, "train"), load(name, "test")
-    runs = [bench.fit(train, pose_search=search) for search in (False, True) * 2]
-    without, with_search = (min(seconds for _, seconds in runs[first::2]) for first in (0, 1))
-    overlaps = [bench.register(atlas, test)[0].mean() for atlas, _ in runs[:2]]
+    runs = [bench.fit(train, pose_search=search) for search in (False, True)]
+    overlaps = [bench.register(atlas, test)[0].mean() for atlas, _ in runs]
+    # Two whole fits differ more by chance than by the search, so only the step that searches is timed again.
+    images = [source.read() for source in collect_sources(bench.save(train)[0])]
+    plain, searching = (best_time(lambda x=x: build_frame([*images], freedom=Freedom(x)), 3) for x in (False, True))
     train, test = ([turned(scan, rng) for scan in scans] for scans in (train, test))
     overlaps.append(bench.register(bench.fit(train)[0], test)[0].mean())
-    return name, *(f"{overlap:.3f}" for overlap in overlaps), f"{with_search / without:.2f}"
+    return name, *(f"{overlap:.3f}" for overlap in overlaps), f"{(searching - plain) / runs[0][1]:.0%}"
 
 
 HEADERS = {
     flags: ("set", "failures flagged", "good ones flagged", "missed", "in a fit: failures", "good ones"),
-    poses: ("set", "Dice without the search", "with it", "turned at random", "time of a fit, with over without"),
+    poses: ("set", "Dice without the search", "with it", "turned at random", "time that it adds to a fit"),
 }
 
 
