@@ -32,3 +32,10 @@ def join_arrays(first: Arrays, second: Arrays) -> Arrays:
 def evenly_spaced(values: np.ndarray, most: int) -> np.ndarray:
     """At most so many of them, from the first to the last."""
     return values[np.linspace(0, len(values) - 1, min(len(values), most)).round().astype(int)]
+
+
+def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
+    """Of a mask that is not empty."""
+    axes = set(range(mask.ndim))
+    occupied = (np.flatnonzero(mask.any(axis=tuple(axes - {axis}))) for axis in range(mask.ndim))
+    return tuple(slice(index[0], index[-1] + 1) for index in occupied)

@@ -25,6 +25,11 @@ def warn_of(problems: Iterable[str], category: type[Warning] | None = None) -> N
         warn(problem, category or ConvergenceWarning)
 
 
+def some_of(names: Iterable[object], most: int = 3) -> str:
+    texts = list(map(str, names))
+    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
+
+
 def progress_bar(shown: bool | None, total: float, description: str, unit: str = "") -> "tqdm":
     """By default it shows only on a terminal. Work with no unit is shown as a share, and only while it lasts."""
     from tqdm import tqdm

@@ -3,11 +3,14 @@
 import time
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import amala
 from amala._errors import InputError
 from amala.cli import flags
+
+if TYPE_CHECKING:
+    from amala.io.inputs.sources import Source
 
 CHECKPOINT = "checkpoint.zip"
 REPORT = "report.html"
@@ -51,14 +54,11 @@ def _was_fitted(arguments: Namespace) -> bool:
     """Whether the folder holds the atlas of this very command."""
     from amala.pipeline.finished import difference
     from amala.pipeline.formats import FILE_NAME
-    from amala.pipeline.training import training_sources
 
     if not (path := Path(arguments.output, FILE_NAME)).is_file():
         return False
     model = _model(arguments)
-    sources = training_sources(
-        model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks, arguments.landmarks
-    )
+    sources = _sources(model, arguments)
     if (other := difference(path, model, sources)) and not arguments.overwrite:
         raise InputError(f"{path}: was fitted with {other}; write elsewhere, or replace it with --overwrite")
     return not other
@@ -71,19 +71,23 @@ def _model(arguments: Namespace) -> "amala.Atlas | amala.AtlasMixture":
     return amala.AtlasMixture(n_components=arguments.components, **options)
 
 
+def _sources(model: "amala.Atlas | amala.AtlasMixture", arguments: Namespace) -> "list[Source]":
+    from amala.pipeline.training import training_sources
+
+    inputs = flags.one_or_list(arguments.inputs)
+    return training_sources(model, inputs, arguments.labels, arguments.masks, arguments.landmarks)
+
+
 def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:
     from amala.cli.outputs import write_fit
     from amala.io.inputs.summary import summary_of
     from amala.pipeline.quality import announce_subjects
-    from amala.pipeline.training import training_sources
 
     start, checkpoint, model = time.perf_counter(), folder / CHECKPOINT, _model(arguments)
     if arguments.overwrite and not arguments.resume:
         checkpoint.unlink(missing_ok=True)
     try:
-        sources = training_sources(
-            model, flags.one_or_list(arguments.inputs), arguments.labels, arguments.masks, arguments.landmarks
-        )
+        sources = _sources(model, arguments)
         print(summary_of(sources), flush=True)
         model.fit(sources, checkpoint=checkpoint, resume=arguments.resume, client=arguments.scheduler)
         write_fit(model, folder)

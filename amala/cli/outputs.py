@@ -15,7 +15,8 @@ from amala._errors import InputError
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of, new_sources
 from amala.estimators.mixture import AtlasMixture
-from amala.estimators.registration import Registration, table_of
+from amala.estimators.registering import table_of
+from amala.estimators.registration import Registration
 from amala.io import export
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Images

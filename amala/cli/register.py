@@ -35,7 +35,7 @@ def run(arguments: Namespace) -> None:
     from amala.cli.points import CarriedPoints
     from amala.estimators.base import new_sources
     from amala.estimators.loading import load_kind
-    from amala.estimators.registration import announce_registrations
+    from amala.estimators.registering import announce_registrations
     from amala.io.inputs.summary import summary_of
     from amala.io.workspace import claimed_folder
 

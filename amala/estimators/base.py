@@ -10,7 +10,8 @@ from amala._arrays import Arrays
 from amala._checks import RandomState, check_count, seed_from
 from amala._errors import InputError
 from amala._feedback import warn_of
-from amala.estimators.registration import Registration, Request, announce_registrations, judge_registrations, register
+from amala.estimators.registering import Request, announce_registrations, judge_registrations, register
+from amala.estimators.registration import Registration
 from amala.execution.dask.connection import Cluster, connected
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources, labels_or_target

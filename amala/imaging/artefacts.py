@@ -5,15 +5,12 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
 
-from amala._arrays import evenly_spaced
+from amala._arrays import bounding_box, evenly_spaced
 from amala.imaging import defaults
 from amala.imaging.image import Image
-from amala.imaging.marks import marks_in
+from amala.imaging.marks import Mask, marks_in
 from amala.imaging.smoothing import blur
-
-Mask = NDArray[np.bool_]
 
 N_SAMPLES = 8_000  # voxels from which the usual range is taken
 OUTLINE_SAMPLES = {2: 128, 3: 40}  # along an axis, when the shape of a fill is judged
@@ -55,15 +52,9 @@ def fill_of(data: np.ndarray, tolerance: float) -> Mask | None:
 def border_values(data: np.ndarray) -> np.ndarray:
     """Those on the faces of the box of the observed voxels. A thin axis has no faces."""
     if data.dtype.kind == "f" and np.isnan(data.flat[[0, -1]]).any() and (seen := np.isfinite(data)).any():
-        data = data[_box(seen)]
+        data = data[bounding_box(seen)]
     faces = [data.take([0, -1], axis).ravel() for axis, size in enumerate(data.shape) if size >= defaults.THIN]
     return np.concatenate(faces) if faces else data.ravel()[:0]
-
-
-def _box(mask: Mask) -> tuple[slice, ...]:
-    axes = set(range(mask.ndim))
-    occupied = (np.flatnonzero(mask.any(axis=tuple(axes - {axis}))) for axis in range(mask.ndim))
-    return tuple(slice(index[0], index[-1] + 1) for index in occupied)
 
 
 def _usual_range(data: np.ndarray) -> tuple[float, float]:
@@ -103,7 +94,7 @@ def _padding(data: np.ndarray) -> Mask | None:
     rest = np.isfinite(coarse) & ~fill
     if not rest.any():
         return None
-    within = fill[_box(rest)]
+    within = fill[bounding_box(rest)]
     is_box = 1 - within.mean() > defaults.FULL_BOX and within.sum() < fill.sum() / 2
     if not (is_box or _is_straight(fill, rest) or _is_aperture(rest, np.divide(data.shape, coarse.shape))):
         return None

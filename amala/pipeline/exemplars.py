@@ -42,18 +42,19 @@ def _collect(
     state: object,
     n_threads: int,
 ) -> tuple[object, Arrays]:
-    z, rows = select(state)[1].chains.position, block.rows_of(chosen)
+    z, rows, atlas = select(state)[1].chains.position, block.rows_of(chosen), fitted.labels
+    assert atlas is not None
+    plain = np.searchsorted(atlas.values, window.cut(atlas.hard()))
     shape = len(rows), *(window.box[1] - window.box[0] + 1)
     contrasts, codes = np.empty(shape, np.int8), np.empty(shape, np.uint16)
 
     def keep(number: int) -> None:
         subject = block.subjects[row := rows[number]]
         transform, labels = fitted.transform(z[row], subject), subject.source.read_labels()
-        assert labels is not None and fitted.labels is not None
+        assert labels is not None
         contrasts[number] = fitted.contrast_in(window, block.images[row], transform)
-        own = transform.to_template(np.searchsorted(fitted.labels.values, labels.data) + 1, labels=True)
-        plain = np.searchsorted(fitted.labels.values, window.cut(fitted.labels.hard()))
-        codes[number] = np.where(window.cut(own) > 0, window.cut(own) - 1, plain)  # where it does not reach
+        own = window.cut(transform.to_template(np.searchsorted(atlas.values, labels.data) + 1, labels=True))
+        codes[number] = np.where(own > 0, own - 1, plain)  # where it does not reach
 
     map_images(keep, range(len(rows)), fitted.frame.grid, n_threads)
     return state, {"contrasts": contrasts, "codes": codes}

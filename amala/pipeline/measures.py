@@ -13,7 +13,7 @@ from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.matching import judge_matches, map_blocks
 from amala.pipeline.options import AtlasOptions
-from amala.pipeline.previews import MOST_PREVIEWS, plane_of
+from amala.pipeline.previews import is_previewed, plane_of
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ def _measure_block(fitted: FittedTemplate, region: np.ndarray, block: ImageBlock
             volumes = votes.volumes(transform) * (fitted.volume_errors.factors if fitted.volume_errors else 1) / zoom
             seen, whole = (np.bincount(some, minlength=len(volumes)) for some in (codes[is_shown.ravel()], codes))
             shown = seen / np.maximum(whole, 1)
-        is_previewed = judged["flag"][row] or block.indices[row] < MOST_PREVIEWS
+        is_drawn = is_previewed(block.indices[row], judged["flag"][row])
         return {
             "log_jacobian": np.log(np.where(is_shown[region] & (jacobian > 0), jacobian, np.nan)),
             "volumes": volumes,
@@ -74,7 +74,7 @@ def _measure_block(fitted: FittedTemplate, region: np.ndarray, block: ImageBlock
             "folded_fraction": np.array(transform.folded_fraction()),
             "pose": np.array(subject.placement.describe()),
             **{name: column[row] for name, column in judged.items()},
-            **({"planes": plane_of(fitted, image, z)} if is_previewed else {}),
+            **({"planes": plane_of(fitted, image, z)} if is_drawn else {}),
         }
 
     return map_images(one, range(len(block.images)), fitted.frame.grid, n_threads)

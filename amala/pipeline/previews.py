@@ -43,6 +43,11 @@ def axis_of(fitted: FittedTemplate) -> int | None:
     return int(np.argmin(np.multiply(grid.shape, grid.spacing))) if grid.ndim == 3 else None
 
 
+def is_previewed(index: int, flag: str) -> bool:
+    """Of new images, whose worst are not known beforehand: the first ones, and all that are flagged."""
+    return bool(flag) or index < MOST_PREVIEWS
+
+
 def plane_of(fitted: FittedTemplate, image: np.ndarray, z: np.ndarray) -> np.ndarray:
     """(2, rows, columns): of an image that lies in the frame, before and after its deformation is undone."""
     resolution, axis = fitted.parameters.resolution, axis_of(fitted)

@@ -6,6 +6,7 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from amala._arrays import Arrays
+from amala._feedback import some_of
 from amala.imaging.alignment.frame import Frame, Placement
 from amala.imaging.defaults import LEAST_LACK, STRAY, STRAY_DEVIATIONS, STRAY_LACK, UNALIGNED_STRAY
 from amala.models.defaults import NEW_IMAGE_ALLOWANCE
@@ -73,10 +74,7 @@ def announce_flags(names: Sequence[str], flags: Sequence[str], outcome: str) -> 
     for name, flag in zip(names, flags, strict=True):
         if flag:
             by_reason.setdefault(flag, []).append(name)
-    lists = (
-        f"{', '.join(own[:MOST_NAMED])}{f' and {len(own) - MOST_NAMED} more' * (len(own) > MOST_NAMED)}: {reason}."
-        for reason, own in by_reason.items()
-    )
+    lists = (f"{some_of(own, MOST_NAMED)}: {reason}." for reason, own in by_reason.items())
     count = sum(map(len, by_reason.values()))
     return ["\n".join([f"Flagged {count} of {len(names)} images{outcome}.", *lists])] if count else []
 

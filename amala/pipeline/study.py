@@ -9,14 +9,14 @@ import numpy as np
 from amala._arrays import Arrays
 from amala._checks import check_count
 from amala._errors import InputError
-from amala._feedback import progress_bar
+from amala._feedback import progress_bar, some_of
 from amala.execution.backends import run_each
 from amala.execution.dask.connection import Cluster
 from amala.execution.memory import memory_refusal, room
 from amala.imaging.alignment.extent import solid_object
 from amala.io.inputs.conventions import participant_of
 from amala.io.inputs.covariates import Covariates, Table, read_covariates
-from amala.io.inputs.findings import counted, some_of
+from amala.io.inputs.findings import counted
 from amala.io.inputs.listing import ImageLike
 from amala.io.inputs.sources import Source, read_label_map
 from amala.models.regression.design import INTERCEPT, Design, Formula

@@ -14,7 +14,8 @@ from amala._build import build
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of
 from amala.estimators.morphometry import Morphometry
-from amala.estimators.registration import Registration, judge_registrations, planes_of
+from amala.estimators.registering import judge_registrations, planes_of
+from amala.estimators.registration import Registration
 from amala.io.storage import PathLike, atomic_path
 from amala.pipeline.formats import encode_options
 from amala.pipeline.previews import axis_of

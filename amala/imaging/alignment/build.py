@@ -59,7 +59,9 @@ def build_frame(
     steps = None if spacing is None else checked_spacing(spacing, first.grid.ndim)
     for image in images if reference is None else [*images, reference]:
         check_dimension(image, first.grid.ndim)
-    share_grid, is_stack = _share_grid(images), _is_stack(images)
+    share_grid = all(first.grid.matches(image.grid) for image in images)
+    stackable = ("array", "picture") if first.data.size <= ICON_PIXELS else ("array",)
+    is_stack = share_grid and all(image.kind in stackable for image in images)
     given = reference.grid if reference is not None else first.grid if share_grid else None
     preparation = PREPARATION._replace(hides_overlays=not is_stack)  # a stack's images are as their maker wants them
     is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
@@ -89,15 +91,6 @@ def build_frame(
     if frame.aligner is None:
         return frame, [frame.locate(image) for image in images]
     return frame, [frame.settle(image.grid, alignment) for image, alignment in zip(images, alignments, strict=True)]
-
-
-def _share_grid(images: list[Image]) -> bool:
-    return all(images[0].grid.matches(image.grid) for image in images)
-
-
-def _is_stack(images: list[Image]) -> bool:
-    stackable = ("array", "picture") if images[0].data.size <= ICON_PIXELS else ("array",)
-    return _share_grid(images) and all(image.kind in stackable for image in images)
 
 
 def checked_spacing(spacing: ArrayLike, ndim: int) -> Matrix:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._arrays import bounding_box
 from amala.imaging.defaults import COVERAGE, MARGIN, MARGIN_VOXELS, Preparation
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
@@ -123,9 +124,7 @@ def _whole_box(grid: Grid) -> Matrix:
 
 
 def _edges(mask: NDArray[np.bool_]) -> Matrix:
-    axes = set(range(mask.ndim))
-    occupied = [np.flatnonzero(mask.any(axis=tuple(axes - {axis}))) for axis in range(mask.ndim)]
-    return np.array([[index[0], index[-1] + 1] for index in occupied], dtype=np.float64).T
+    return np.array([[side.start, side.stop] for side in bounding_box(mask)], dtype=np.float64).T
 
 
 def common_box(extents: list[Extent], from_world: list[Matrix]) -> Matrix:

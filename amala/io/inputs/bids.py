@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala._gaps import says_gap
 from amala.io.inputs import folders
 from amala.io.inputs.conventions import LABELS, MASK, OPTIONS, advice_for, participant_of, role_of
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.findings import Listing, pass_over, some_of
+from amala.io.inputs.findings import Listing, pass_over
 from amala.io.inputs.tables import read_columns
 from amala.io.readers.formats import reader_of
 

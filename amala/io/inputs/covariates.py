@@ -12,10 +12,10 @@ import numpy as np
 
 from amala._arrays import Arrays
 from amala._errors import InputError, reading
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala._gaps import says_gap
 from amala.io.inputs.cells import as_classes, as_values, has_decimal_comma
-from amala.io.inputs.findings import counted, some_of
+from amala.io.inputs.findings import counted
 from amala.io.inputs.naming import folded
 from amala.io.inputs.row_names import Naming, namings_by
 from amala.io.inputs.sources import Source

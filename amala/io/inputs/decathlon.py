@@ -8,11 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.io.inputs import folders
 from amala.io.inputs.conventions import IMAGE, LABELS
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.findings import pass_over, some_of
+from amala.io.inputs.findings import pass_over
 from amala.io.inputs.tables import Row, rows_in_memory
 
 DESCRIPTION = "dataset.json"

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.io.inputs.entries import Entry
 
 
@@ -44,11 +44,6 @@ class Listing:
 def pass_over(names: list[str], reason: str) -> None:
     if names:
         warn(f"passed over {some_of(names)}: {reason}")
-
-
-def some_of(names: Iterable[object], most: int = 3) -> str:
-    texts = list(map(str, names))
-    return ", ".join(texts[:most]) + f" and {len(texts) - most} more" * (len(texts) > most)
 
 
 def counted(number: int, noun: str) -> str:

@@ -10,10 +10,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala._gaps import PADDING, says_gap
 from amala.io.inputs.conventions import IMAGE, LABELS, MASK, OPTIONS, role_in
-from amala.io.inputs.findings import some_of
 from amala.io.inputs.tables import Row, readings
 from amala.io.readers.formats import reader_of, split_name
 

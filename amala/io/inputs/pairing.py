@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.io.inputs.conventions import IMAGE, LABELS, MASK, are_of_two_subjects, identity, numbers_in, role_of, words
 from amala.io.inputs.crossing import crossed_pairs
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.findings import Listing, counted, pass_over, some_of
+from amala.io.inputs.findings import Listing, counted, pass_over
 from amala.io.inputs.matching import Match, match_names
 from amala.io.inputs.naming import folded
 from amala.io.readers.formats import reader_of

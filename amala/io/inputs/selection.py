@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Mapping
 from pathlib import Path
 
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.io.inputs import bids, decathlon
 from amala.io.inputs.conventions import (
     IMAGE,
@@ -21,7 +21,7 @@ from amala.io.inputs.conventions import (
     role_of_folder,
 )
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.findings import Listing, counted, some_of
+from amala.io.inputs.findings import Listing, counted
 from amala.io.inputs.matching import match_names
 
 _PREFERRED = ("", "t1w", "t1", "t1n", "mprage", "_0000", "t2w", "t2")  # "" is a name that says none

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from amala._errors import reading
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.io.inputs.conventions import n_shared
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.findings import counted, pass_over, some_of
+from amala.io.inputs.findings import counted, pass_over
 from amala.io.readers import formats
 
 if TYPE_CHECKING:

@@ -11,14 +11,14 @@ from typing import Any, cast
 import numpy as np
 
 from amala._errors import InputError, reading
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.intensity import grey_range
 from amala.imaging.points import Points
 from amala.io.inputs import values
 from amala.io.inputs.conventions import LABELS, MASK
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.findings import Listing, counted, some_of
+from amala.io.inputs.findings import Listing, counted
 from amala.io.inputs.folders import is_visible
 from amala.io.inputs.listing import ImageLike, Images, Lister, holds_images, is_path
 from amala.io.inputs.naming import distinct_names

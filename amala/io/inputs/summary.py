@@ -6,8 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from amala._arrays import evenly_spaced
+from amala._feedback import some_of
 from amala.io.inputs.conventions import participant_of
-from amala.io.inputs.findings import counted, some_of
+from amala.io.inputs.findings import counted
 from amala.io.inputs.sources import Source
 
 _MOST_VOXELS, _MOST_MAPS = 1 << 26, 200  # read for their label values: a second or two

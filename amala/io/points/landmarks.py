@@ -8,9 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.imaging.points import Points
-from amala.io.inputs.findings import some_of
 from amala.io.inputs.naming import folded
 from amala.io.inputs.sources import Source
 from amala.io.points.files import PointSets

@@ -7,10 +7,9 @@ from typing import Literal
 import numpy as np
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.imaging.image import Grid
 from amala.imaging.points import Points, apply_affine
-from amala.io.inputs.findings import some_of
 from amala.io.views import View
 
 # Slicer opens an image with ITK, so its points lie where ITK places that.

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala._gaps import is_gap
 from amala.imaging.points import Points
 from amala.io.inputs.conventions import Words, are_of_two_subjects, identity, is_contrast, participant_of
 from amala.io.inputs.entries import Entry
-from amala.io.inputs.findings import pass_over, some_of
+from amala.io.inputs.findings import pass_over
 from amala.io.inputs.folders import in_order
 from amala.io.inputs.listing import is_path
 from amala.io.inputs.naming import folded

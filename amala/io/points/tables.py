@@ -7,9 +7,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from amala._errors import InputError
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala._gaps import says_gap
-from amala.io.inputs.findings import some_of
 from amala.io.inputs.tables import Row
 from amala.io.points.headings import Layout, layout_of
 from amala.io.points.marks import FROM_RAS, MILLIMETRES, Marks, Space

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from amala._feedback import warn
+from amala._feedback import some_of, warn
 from amala.imaging.alignment.lattice import centre_of
 from amala.imaging.image import Grid, Kind
 
@@ -61,5 +61,4 @@ def _compare_hands(names: np.ndarray, grids: list[Grid]) -> None:
 
 
 def _listed(names: np.ndarray) -> str:
-    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
-    return ", ".join(names[:_MOST_NAMED].tolist()) + more
+    return some_of(names, _MOST_NAMED)

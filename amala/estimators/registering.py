@@ -1,0 +1,99 @@
+"""Registers many images, block by block, and sums up how that went."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from amala._arrays import Arrays
+from amala._checks import RandomState, check_count, seed_from
+from amala._core.threads import thread_count
+from amala.estimators.registration import Registration, RegistrationData
+from amala.execution.dask.connection import Cluster
+from amala.io.inputs.sources import Source
+from amala.io.storage import PathLike
+from amala.io.workspace import make_folder
+from amala.models.template.inference import draw_posterior
+from amala.pipeline.blocks import ImageBlock, map_images
+from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.matching import judge_matches, map_blocks
+from amala.pipeline.options import AtlasOptions
+from amala.pipeline.previews import is_previewed, plane_of
+from amala.pipeline.quality import announce_flags
+from amala.pipeline.verdict import judge_draws, judge_shortening
+from amala.saem.convergence import Verdict
+
+FEWEST_DRAWS, MOST_DRAWS = 20, 100_000
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is wanted of a registration besides the match."""
+
+    n_draws: int
+    seed: int
+    folder: Path | None
+
+    @classmethod
+    def of(cls, n_draws: int, random_state: RandomState, output: PathLike | None) -> "Request":
+        if n_draws != 0:
+            check_count("n_draws (--draws)", n_draws, minimum=FEWEST_DRAWS, limit=(MOST_DRAWS, "50 will do"))
+        return cls(n_draws, seed_from(random_state) if n_draws else 0, None if output is None else make_folder(output))
+
+
+def register(
+    options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source], request: Request, client: Cluster
+) -> list[Registration]:
+    """With a folder, each image's files are written by whoever matches it, and only numbers are kept."""
+    blocks = map_blocks(partial(_register_block, fitted, request), options, fitted.frame, sources, client)
+    return [Registration(fitted, row, thread_count(options.n_jobs)) for block in blocks for row in block]
+
+
+def judge_registrations(found: Sequence[Registration]) -> Verdict:
+    verdict = judge_shortening([one.shortening for one in found])
+    if len(found[0]._matched.draws):
+        verdict += judge_draws([one.ess for one in found], [one.r_hat for one in found])
+    return verdict
+
+
+def announce_registrations(found: Sequence[Registration]) -> list[str]:
+    outcome = ", whose labels and warps are not to be trusted"
+    return announce_flags([one.name for one in found], [one.flag for one in found], outcome)
+
+
+def table_of(found: Sequence[Registration]) -> Arrays:
+    columns = ["component", "residual_rms", "folded_fraction", "quality", "flag", "pose", "shortening"]
+    columns += ["ess", "r_hat"] * bool(len(found[0]._matched.draws))
+    table = {"name": [one.name for one in found], "file": [one._subject.source.origin for one in found]}
+    table |= {name: [getattr(one, name) for one in found] for name in columns}
+    return {name: np.array(column) for name, column in table.items()}
+
+
+def planes_of(found: Sequence[Registration]) -> dict[int, np.ndarray]:
+    """By row, those that were kept for the report."""
+    return {row: one._matched.planes for row, one in enumerate(found) if one._matched.planes is not None}
+
+
+def _register_block(
+    fitted: FittedTemplate, request: Request, block: ImageBlock, n_threads: int
+) -> list[RegistrationData]:
+    modes, draws = fitted.find_modes(block.images, n_threads), np.empty((len(block.images), 0, 0))
+    if request.n_draws:
+        draws = draw_posterior(fitted.parameters, modes, request.n_draws, request.seed, block.indices, n_threads)
+    judged = judge_matches(fitted, block, modes, n_threads)
+    z, columns = modes.z * judged["shortening"][:, None], (column.tolist() for column in judged.values())
+    rows = list(map(RegistrationData, block.subjects, z, modes.misfit, draws, *columns))
+    if (folder := request.folder) is None:
+        return rows
+
+    def save(number: int) -> RegistrationData:
+        row = rows[number]
+        if is_previewed(block.indices[number], row.flag):
+            row = replace(row, planes=plane_of(fitted, block.images[number], row.z))
+        registration = Registration(fitted, row, max(n_threads // len(rows), 1))
+        registration.save(folder)
+        return registration._measured()
+
+    return map_images(save, range(len(rows)), fitted.frame.grid, n_threads)
