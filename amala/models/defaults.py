@@ -5,15 +5,18 @@ fit starts, and are saved with it: changing one here never changes a stored mode
 """
 
 # The basis of deformations
-CONTROL_SPACING = 3.5  # fine enough to follow small structures, and far cheaper than a point a voxel
+CONTROL_SPACING = 2.5  # fine enough to follow small structures, and far cheaper than a point a voxel
 FEWEST_CONTROL_POINTS, MOST_CONTROL_POINTS = 6, 48  # along the longest axis: the paper's digits, and what is affordable
 KERNEL_WIDTH = 1.0  # over the spacing of control points: narrower kernels ripple, wider ones are ill-conditioned
 N_SQUARINGS = 3  # of a flow; an eighth of a smooth velocity is a small step
 FEW_NODES = 9  # a flow's spline has a node for each basis function and one more; a few get two each, up to this many
 
 # The prior on Gamma
-STRAIN = 0.12  # SD of the displacement at each scale over that scale's width, so that every scale bends space alike
-FINE_WIDTH, WIDEST = 0.8, 4  # its kernels run from this many control spacings to this fraction of the image
+FINE_WIDTH, WIDEST = 0.8, 6  # its kernels run from this many control spacings to this fraction of the image
+STRAIN = 0.2  # SD of the displacement by the finest kernel, over its width
+# The SD grows as this power of a kernel's width, as in Brownian motion. At 1 every scale would bend space alike, and
+# what surrounds a structure would drag it along.
+PRIOR_POWER = 0.5
 COVARIANCE_WEIGHT = 10.0  # a_g, in images: the paper's least, 4 k_g + 1, would drown any real population
 MOST_FULLY_DENSE = 700  # up to this many coordinates, all are kept and Gamma is a full matrix, as in the paper
 # Beyond that, the side of the dense block over the root of the number of voxels, and its bounds: a product with
@@ -25,8 +28,8 @@ BANDS_AN_OCTAVE = 2  # of the spectrum, which can fall by orders of magnitude wi
 INERTIA = 1.0  # a band that the images determine by less than so many numbers is slow to change
 MOST_FACTOR = 3.0  # by which a band's variance changes in an iteration, so that the chains can follow
 # Residuals that are not white noise pass for ever rougher deformations, and the overlap falls. So Sigma_g may fall
-# far, but rise only to 1 + 1 / (temperature - 1)^2 times its start, with this least difference.
-LEAST_DOUBT = 0.01
+# far, but rise only to MOST_RISE + 1 / (temperature - 1)^2 times its start, with this least difference.
+MOST_RISE, LEAST_DOUBT = 3.0, 0.01
 LEAST_SPECTRUM = 1e-4  # times its start: a hundredth of the SD is as good as none, and keeps Gamma invertible
 LEAST_WEIGHT, MOST_WEIGHT = 1.0, 1e4  # of a_g
 
@@ -44,13 +47,13 @@ NOISE_CENTRE = 0.1  # sigma_0 over the images' contrast; at that weight it only 
 LEAST_NOISE = 0.002  # sigma over the contrast; below it float32 statistics no longer resolve sigma
 MOST_NOISE = 2.0  # sigma over the images' SD about their mean: what all agree on is not noise, however rough
 # The part of the temperature that is due to correlation grows with the misfit that it causes. In full it runs away.
-TEMPERATURE_POWER, MOST_TEMPERATURE = 0.25, 10
+TEMPERATURE_POWER, MOST_TEMPERATURE = 0.25, 30
 
 # Shading
-SHADING_WIDTH = 4.5  # of a window: wider than an edge, so that a misplaced edge is not taken for shading
+SHADING_WIDTH = 3.0  # of a window: wider than an edge, so that a misplaced edge is not taken for shading
 LEAST_SHADING_WIDTH = 1.0  # in a coarse level's voxels: a narrower window explains away all that the level sees
 SHADING_BLEND = 0.6  # of that, between the knots
-SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
+SHADING_RIDGE = 0.03  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
 
 # Outliers: the structure in a residual is so many times the typical one, and so many robust SDs from it
 OUTLIER_RATIO, OUTLIER_DEVIATIONS = 2.0, 4.0
@@ -65,12 +68,15 @@ SHORTEST_AXIS = 8  # what shrinking leaves, so that an axis keeps some shape
 COARSE_SPACING = 2.0  # a coarse level resolves control points this many of its voxels apart
 START_ANNEALING = 4.0  # multiplies the temperature at the very start and fades, so that large structures match first
 # Iterations of ascent on each coarse level and at full size, and steps in each. The sampler does the rest.
-FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS = 5, 4
+FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS = 8, 4
 FIT_FINE_ITERATIONS, FIT_FINE_STEPS = 2, 5
-REGISTER_FINE_STEPS = 15  # a new image gets about as many steps at full size as a training image did
-SEARCH_ROUNDS, SEARCH_STEPS = 2, 20  # on a coarse level, which is cheap; each round estimates the shading anew
+# A coarse level has lost the detail that would show a match to be wrong. Unless its residuals are white, its
+# temperature is up to so many times what they say.
+COARSE_CAUTION = 2.0
+SEARCH_ROUNDS = 2  # on each level, for a new image; each estimates the shading anew
+SEARCH_STEPS, REGISTER_FINE_STEPS = 20, 15  # in a round: on a coarse level, which is cheap, and at full size
 SEARCH_CAUTION = 2.0  # the power of the temperature by which less of the noise is taken to average out there
-FINAL_STEPS = 6  # from the mean of a chain to the mode, which is near
+FINAL_EFFORT = 0.4  # the share of those steps from the mean of a chain to the mode, which is near
 SHORTENING = 0.95  # of a flow that folds, again and again until it does not
 
 # SAEM. Its iterations are the budget over the root of the number of voxels: a large image pins its deformation

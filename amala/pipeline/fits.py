@@ -10,7 +10,7 @@ from amala.execution.population import Population
 from amala.imaging.alignment.frame import Frame
 from amala.models.mixture.model import Mixture
 from amala.models.mixture.scoring import Scorer
-from amala.models.template.inference import template_metric
+from amala.models.template.inference import ModeFinder
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
 from amala.models.template.tasks import Selector, move_to_modes
@@ -56,8 +56,7 @@ class AtlasFit:
         table, norms = summarize_subjects(data, fitted, shapes)
         fitted = replace(fitted, learnt_norms=norms)
         if any(source.labels or source.landmarks for source in data.sources):
-            metric = template_metric(parameters, data.n_threads)
-            members.reduce(partial(move_to_modes, parameters=parameters, metric=metric), add_arrays)
+            members.reduce(partial(move_to_modes, find_modes=ModeFinder(parameters, data.n_threads)), add_arrays)
         if any(source.labels for source in data.sources):
             fitted, table = hold_vote(data, fitted, select, table)
             if data.fuses_labels:

@@ -42,15 +42,19 @@ class ModeFinder:
         pyramid = [_coarsened(parameters, shrink, n_threads) for shrink in settings.shrinks]
         if pyramid:
             pyramid[0] = pyramid[0].at_temperature(START_ANNEALING * pyramid[0].likelihood.temperature)
-        *coarse, full = ((level, template_metric(level, n_threads)) for level in [*pyramid, parameters])
-        self._levels = [level for level in coarse for _ in range(settings.search_rounds)] + [full]
+        levels = [(level, template_metric(level, n_threads)) for level in [*pyramid, parameters]]
+        self._levels = [level for level in levels for _ in range(settings.search_rounds)]
 
-    def __call__(self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0) -> PosteriorModes:
-        """`effort` is the share of the usual steps to take."""
-        z = np.empty((len(images), 0))
+    def __call__(
+        self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0, start: np.ndarray | None = None
+    ) -> PosteriorModes:
+        """`effort` is the share of the usual steps to take. From a `start`, which is near, all are at full size."""
+        z = np.empty((len(images), 0)) if start is None else start
         reduced = cache(lambda resolution: resolution.downsample(images, n_threads))
         for parameters, metric in self._levels:
             resolution, settings = parameters.resolution, parameters.resolution.settings
+            if start is not None and resolution.shrink > 1:
+                continue
             z = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1])))
             seen = reduced(resolution)
             if settings.bias_correction:
@@ -97,7 +101,9 @@ def _coarsened(parameters: Parameters, shrink: int, n_threads: int) -> Parameter
     # Averaging cancels white noise, of which half is counted on, in logarithms, and leaves correlated noise.
     temperature = coarse.likelihood.temperature
     power = 0.5 / max(temperature, 1) ** full.settings.search_caution
-    return coarse.at_temperature(temperature * (resolution.n_voxels / full.n_voxels) ** power)
+    return coarse.at_temperature(
+        full.settings.coarse_temperature(temperature) * (resolution.n_voxels / full.n_voxels) ** power
+    )
 
 
 def log_evidence(parameters: Parameters, modes: PosteriorModes, n_threads: int = 1) -> np.ndarray:

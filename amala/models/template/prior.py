@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from amala.models.defaults import BANDS_AN_OCTAVE, LEAST_DOUBT, LEAST_SPECTRUM
+from amala.models.defaults import BANDS_AN_OCTAVE, LEAST_DOUBT, LEAST_SPECTRUM, MOST_RISE
 from amala.models.template.empirical_bayes import Comparison
 from amala.models.template.resolution import Resolution
 from amala.saem.approximation import Statistics
@@ -61,7 +61,7 @@ class Prior:
         images = Comparison(statistics, centre)
         if settings.learns_spectrum:
             cycles = np.maximum(self.resolution.frequency * settings.extent.max() / np.pi, 1)
-            most = 1 + 1 / max(temperature - 1, LEAST_DOUBT) ** 2
+            most = MOST_RISE + 1 / max(temperature - 1, LEAST_DOUBT) ** 2
             centre = images.better_centre(BANDS_AN_OCTAVE * np.log2(cycles))
             centre = np.clip(centre, *np.outer([LEAST_SPECTRUM, most], self.resolution.prior_variance))
         if settings.learns_weight and burn_in:

@@ -6,6 +6,7 @@ from typing import Any, Literal
 import numpy as np
 
 from amala.models.defaults import (
+    COARSE_CAUTION,
     COARSE_SPACING,
     CONTROL_SPACING,
     COVARIANCE_WEIGHT,
@@ -22,6 +23,7 @@ from amala.models.defaults import (
     MOST_FULLY_DENSE,
     MOST_VOXELS_REFINED,
     N_SQUARINGS,
+    PRIOR_POWER,
     SEARCH_CAUTION,
     SEARCH_ROUNDS,
     SEARCH_STEPS,
@@ -62,6 +64,7 @@ class Settings:
     # The coordinates z
     kernel_width: float  # over the spacing of the control points, for the template too
     prior_widths: tuple[float, ...]  # of the kernels in Sigma_g: wide ones make shifts and bends cheap
+    prior_power: float  # of its width, as which a kernel's SD grows
     highest_frequency: float | None  # of the basis functions that are kept; None: all
     most_dense: int  # coordinates on which Gamma is a full matrix
     n_squarings: int
@@ -73,7 +76,8 @@ class Settings:
     shrinks: tuple[int, ...]  # the coarsest first
     shortest_axis: int
     coarse_spacing: float
-    search_rounds: int  # on each, for a new image
+    coarse_caution: float
+    search_rounds: int  # on each level, for a new image
     search_steps: int
     search_caution: float
     # Shading
@@ -94,6 +98,10 @@ class Settings:
     @property
     def extent(self) -> np.ndarray:
         return np.multiply(self.shape, self.voxel)
+
+    def coarse_temperature(self, temperature: float) -> float:
+        """For a coarse level whose residuals ask for this one."""
+        return temperature * min(max(temperature, 1), self.coarse_caution)
 
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> "Settings":
@@ -131,14 +139,16 @@ def choose_settings(
     counts = np.round(extent / spacing + 1e-6) if control_points is None else control_points
     counts = np.clip(counts, 1, shape).astype(int)
     spacing = float(np.median(extent / counts))  # a thin axis, with a point or two, says nothing about it
-    widths = octaves(FINE_WIDTH * spacing, extent.max() / WIDEST)
+    finest = FINE_WIDTH * spacing
+    widths = octaves(finest, max(extent.max() / WIDEST, 2 * finest))
+    usual_sd = STRAIN * finest * np.linalg.norm((widths / finest) ** PRIOR_POWER)
     dim, n_voxels = len(shape) * int(counts.prod()), np.prod(shape)
     is_full = dim <= MOST_FULLY_DENSE
     return Settings(
         shape=tuple(shape),
         voxel=tuple(sides.tolist()),
         control_points=tuple(counts.tolist()),
-        deformation_sd=float(deformation_sd / unit if deformation_sd else STRAIN * np.linalg.norm(widths)),
+        deformation_sd=float(deformation_sd / unit if deformation_sd else usual_sd),
         covariance_weight=float(covariance_weight or COVARIANCE_WEIGHT),
         template_width=TEMPLATE_WIDTH if template_width is None else float(template_width / unit),
         mean_level=float(mean_level),
@@ -151,6 +161,7 @@ def choose_settings(
         learns_weight=covariance_weight is None,
         kernel_width=KERNEL_WIDTH,
         prior_widths=tuple(widths.tolist()),
+        prior_power=PRIOR_POWER,
         # The corners of the spectrum are half of a volume's coordinates, with next to no variance.
         highest_frequency=None if is_full else np.pi / spacing,
         most_dense=dim if is_full else int(np.clip(DENSE_FACTOR * np.sqrt(n_voxels), LEAST_DENSE, MOST_DENSE)),
@@ -162,6 +173,7 @@ def choose_settings(
         shrinks=tuple(k for k in (16, 8, 4, 2) if extent.max() / k >= SHORTEST_AXIS * (1 if k <= 4 else 1.5)),
         shortest_axis=SHORTEST_AXIS,
         coarse_spacing=COARSE_SPACING,
+        coarse_caution=COARSE_CAUTION,
         search_rounds=SEARCH_ROUNDS if bias_correction else 1,
         search_steps=SEARCH_STEPS,
         search_caution=SEARCH_CAUTION,

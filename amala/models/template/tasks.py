@@ -9,9 +9,10 @@ import numpy as np
 
 from amala._arrays import Arrays, nest, part_of
 from amala.execution.population import Block
-from amala.models.defaults import FINAL_STEPS, METRIC_LIFETIME
+from amala.models.defaults import FINAL_EFFORT, METRIC_LIFETIME
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.empirical_bayes import evidence
+from amala.models.template.inference import ModeFinder
 from amala.models.template.outliers import mismatches
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
@@ -20,7 +21,6 @@ from amala.models.template.resolution import Resolution
 from amala.models.template.statistics import View, sufficient_statistics
 from amala.saem.approximation import Statistics
 from amala.saem.schedule import Stage
-from amala.samplers.ascent import ascend
 from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
@@ -169,11 +169,10 @@ def restart(block: Block, state: BlockState, n_threads: int) -> tuple[BlockState
 
 
 def move_to_modes(
-    block: Block, state: BlockState, n_threads: int, *, parameters: Parameters, metric: Metric
+    block: Block, state: BlockState, n_threads: int, *, find_modes: ModeFinder
 ) -> tuple[BlockState, Statistics]:
     """The mean of a few draws has a Monte Carlo error, which a new image's mode has not."""
-    target = posterior(parameters, state.viewing(block, parameters.resolution, n_threads).images, n_threads=n_threads)
-    z = ascend(target, state.posterior_mean, metric=metric, n_steps=FINAL_STEPS, n_threads=n_threads)[0]
+    z = find_modes(block.images, n_threads, FINAL_EFFORT, state.posterior_mean).z
     return replace(state, chains=replace(state.chains, position=z)), {}
 
 

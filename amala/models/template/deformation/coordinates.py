@@ -36,8 +36,9 @@ def coordinates_of(settings: Settings) -> Coordinates:
     bases = tuple(map(axis_basis, settings.shape, settings.control_points, repeat(settings.kernel_width)))
     squares = [(basis.frequencies / side) ** 2 for basis, side in zip(bases, settings.voxel, strict=True)]
     frequency = np.sqrt(reduce(np.add.outer, squares)).ravel()
-    strain = settings.deformation_sd / np.linalg.norm(widths)  # the same at every scale
-    variance = sum((strain * w) ** 2 * kernel_variances(bases, w / np.array(settings.voxel)) for w in widths)
+    sizes = widths**settings.prior_power
+    kernels = zip(settings.deformation_sd / np.linalg.norm(sizes) * sizes, widths, strict=True)
+    variance = sum(sd**2 * kernel_variances(bases, width / np.array(settings.voxel)) for sd, width in kernels)
     order = np.argsort(frequency.round(9), kind="stable")
     order = order[frequency[order] <= (settings.highest_frequency or np.inf)]
     kept = np.repeat(order, ndim)
