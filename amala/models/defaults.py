@@ -12,11 +12,11 @@ N_SQUARINGS = 3  # of a flow; an eighth of a smooth velocity is a small step
 FEW_NODES = 9  # a flow's spline has a node for each basis function and one more; a few get two each, up to this many
 
 # The prior on Gamma
-FINE_WIDTH, WIDEST = 0.8, 6  # its kernels run from this many control spacings to this fraction of the image
-STRAIN = 0.2  # SD of the displacement by the finest kernel, over its width
-# The SD grows as this power of a kernel's width, as in Brownian motion. At 1 every scale would bend space alike, and
-# what surrounds a structure would drag it along.
-PRIOR_POWER = 0.5
+FINE_WIDTH, WIDEST = 0.8, 4  # its kernels run from this many control spacings to this fraction of the image
+WIDEST_ALIGNED = 6  # alignment has taken out the widest motions, by which surroundings would drag a structure along
+# Each kernel displaces by two independent parts: a share of its own width, so that every scale bends space alike, and
+# a share of the finest one's, since anatomy is rougher than that in the small.
+STRAIN, ROUGHNESS = 0.1, 0.19
 COVARIANCE_WEIGHT = 10.0  # a_g, in images: the paper's least, 4 k_g + 1, would drown any real population
 MOST_FULLY_DENSE = 700  # up to this many coordinates, all are kept and Gamma is a full matrix, as in the paper
 # Beyond that, the side of the dense block over the root of the number of voxels, and its bounds: a product with
@@ -31,12 +31,14 @@ MOST_FACTOR = 3.0  # by which a band's variance changes in an iteration, so that
 # far, but rise only to MOST_RISE + 1 / (temperature - 1)^2 times its start, with this least difference.
 MOST_RISE, LEAST_DOUBT = 3.0, 0.01
 LEAST_SPECTRUM = 1e-4  # times its start: a hundredth of the SD is as good as none, and keeps Gamma invertible
-LEAST_WEIGHT, MOST_WEIGHT = 1.0, 1e4  # of a_g
+# Of a_g; the least is a share of the dense block's side. With less, a few large modes make Gamma nearly singular, and
+# a new image's posterior too narrow.
+LEAST_WEIGHT, MOST_WEIGHT = 0.1, 1e4
 
 # The template and its prior
 MARGIN = 3  # of template beyond the images, for what a deformation brings into view
 MOST_VOXELS_REFINED = 1024  # images this small get a raster twice as fine, since linear interpolation would blur them
-TEMPLATE_WIDTH = 0.7  # of the narrowest kernel, which lets an edge be a voxel wide
+TEMPLATE_WIDTH = 0.85  # of the narrowest kernel, which lets an edge be a voxel wide
 WIDE = 4.0  # a kernel's share of the variance grows as its squared width, as at edges, up to so many times the least
 LEAST_DETAIL = 0.05  # the share of the narrowest kernel that is left where the noise is white
 WHITE = 1e-5  # a share for single voxels, so that images which agree are followed exactly
@@ -47,13 +49,21 @@ NOISE_CENTRE = 0.1  # sigma_0 over the images' contrast; at that weight it only 
 LEAST_NOISE = 0.002  # sigma over the contrast; below it float32 statistics no longer resolve sigma
 MOST_NOISE = 2.0  # sigma over the images' SD about their mean: what all agree on is not noise, however rough
 # The part of the temperature that is due to correlation grows with the misfit that it causes. In full it runs away.
-TEMPERATURE_POWER, MOST_TEMPERATURE = 0.25, 30
+TEMPERATURE_POWER, MOST_TEMPERATURE = 0.3, 30
 
 # Shading
-SHADING_WIDTH = 3.0  # of a window: wider than an edge, so that a misplaced edge is not taken for shading
+SHADING_WIDTH = 4.5  # of a window: wider than an edge, so that a misplaced edge is not taken for shading
 LEAST_SHADING_WIDTH = 1.0  # in a coarse level's voxels: a narrower window explains away all that the level sees
 SHADING_BLEND = 0.6  # of that, between the knots
-SHADING_RIDGE = 0.03  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
+SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
+
+# Other contrasts
+IMAGE_KNOTS, TEMPLATE_KNOTS = 12, 8  # of the maps of their grey levels: enough for a few tissues in any order
+MAP_WIDTH, MAP_RIDGE = 3.0, 0.05  # of the windows in which the template's map may differ; the share that holds it back
+MAP_CAUTION = 2.0  # multiplies the temperature, since no map makes one contrast of another exactly
+LEAST_MAP_SLOPE = 0.3  # where the map is flatter, the image does not show what the template does
+MAP_GAIN = 1.5  # an image is in another contrast if the maps leave so many times less unexplained than a line does
+FEWEST_VOXELS_MAPPED = 1024  # in no more than so many, the maps would explain anything
 
 # Outliers: the structure in a residual is so many times the typical one, and so many robust SDs from it
 OUTLIER_RATIO, OUTLIER_DEVIATIONS = 2.0, 4.0
@@ -73,7 +83,11 @@ FIT_FINE_ITERATIONS, FIT_FINE_STEPS = 2, 5
 # A coarse level has lost the detail that would show a match to be wrong. Unless its residuals are white, its
 # temperature is up to so many times what they say.
 COARSE_CAUTION = 2.0
-SEARCH_ROUNDS = 2  # on each level, for a new image; each estimates the shading anew
+# A new image's rounds, each of which estimates the shading anew: on the two finest levels, and on the cheap ones.
+SEARCH_ROUNDS, CHEAP_ROUNDS, CHEAP_SHRINK = 2, 4, 4
+# The coarsest is annealed. The other cheap ones have this share of their temperature, or the shading would hold a
+# structure of unusual size where it was.
+CHEAP_ANNEALING = 0.25
 SEARCH_STEPS, REGISTER_FINE_STEPS = 20, 15  # in a round: on a coarse level, which is cheap, and at full size
 SEARCH_CAUTION = 2.0  # the power of the temperature by which less of the noise is taken to average out there
 FINAL_EFFORT = 0.4  # the share of those steps from the mean of a chain to the mode, which is near

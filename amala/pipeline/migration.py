@@ -59,23 +59,28 @@ def complete_settings(settings: Metadata) -> Metadata:
     extent, n_voxels, dim = np.multiply(shape, settings["voxel"]), math.prod(shape), len(shape) * math.prod(counts)
     spacing, longest = float(np.median(extent / counts)), extent.max()
     n_octaves = max(round(np.log2(longest / 4 / (0.8 * spacing))), 0) + 1
+    widths = [0.8 * spacing * 2.0**octave for octave in range(n_octaves)]
+    shrinks = [shrink for shrink, least in ((16, 192), (8, 96), (4, 32), (2, 16)) if longest >= least]
     return settings | {
+        "temperature_power": 0.25,
+        "most_temperature": 10,
         "learns_spectrum": False,
         "learns_weight": False,
         "kernel_width": 1.0,
-        "prior_widths": [0.8 * spacing * 2.0**octave for octave in range(n_octaves)],
-        "prior_power": 1.0,
+        "prior_widths": widths,
+        "prior_sizes": widths,
         "highest_frequency": None if dim <= 700 else np.pi / spacing,
         "most_dense": dim if dim <= 700 else int(np.clip(1.5 * np.sqrt(n_voxels), 96, 480)),
         "n_squarings": 3,
         "few_nodes": 9,
         "margin": 3,
         "refinement": 2 if n_voxels <= 1024 else 1,
-        "shrinks": [shrink for shrink, least in ((16, 192), (8, 96), (4, 32), (2, 16)) if longest >= least],
+        "shrinks": shrinks,
         "shortest_axis": 8,
         "coarse_spacing": 2.0,
         "coarse_caution": 1.0,
-        "search_rounds": 1,
+        "search_rounds": [1] * (len(shrinks) + 1),
+        "search_annealing": [4.0] * bool(shrinks) + [1.0] * max(len(shrinks), 1),
         "search_steps": 14,
         "search_caution": 0.0,
         "shading_width": 4.5,

@@ -119,4 +119,5 @@ def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contras
         temperature=options.temperature,
         deformation=options.deformation,
         bias_correction=frame.normalized if options.bias_correction == "auto" else bool(options.bias_correction),
+        is_aligned=frame.aligner is not None,
     )

@@ -56,7 +56,7 @@ def test_a_long_fit_does_not_inflate_gamma_where_the_images_are_flat():
 
 
 def test_burn_in_goes_on_while_estimates_drift_and_a_fit_cut_short_says_so():
-    model = replace(USUAL, size=2.0)
+    model = replace(USUAL, size=2.5)
     with pytest.warns(ConvergenceWarning, match="size of the deformations.*provisional"):
         short = recover(model, 40, n_iter=8, coarse_to_fine=False)[1]
     assert short.gamma < 0.8 and not short.converged

@@ -44,7 +44,7 @@ def test_the_gradient_matches_differences(shape, kind):
     z, images = draw(parameters, 3)
     images[0, :4] = np.nan
     target, z = posterior(parameters, images), z / 2
-    direction = 0.01 * draw(parameters, 3, seed=1)[0] + 0.01 * z
+    direction = 0.004 * (draw(parameters, 3, seed=1)[0] + z)
     slope = (target(z + direction)[0] - target(z - direction)[0]) / 2
     np.testing.assert_allclose((target(z)[1] * direction).sum(axis=1), slope, rtol=0.03)
 
@@ -169,6 +169,6 @@ def test_local_variance_is_that_of_random_fields(shape):
 def test_white_noise_is_not_tempered_and_smooth_noise_is():
     parameters = model((40, 36))
     z, images = draw(parameters, 20)
-    assert temperature_from(residual_sums(parameters.likelihood, images, z)) < 1.05
+    assert temperature_from(residual_sums(parameters.likelihood, images, z), parameters.resolution.settings) < 1.05
     smooth = images + ndimage.gaussian_filter(images - parameters.likelihood.warp(z), (0, 2, 2)) * 20
-    assert temperature_from(residual_sums(parameters.likelihood, smooth, z)) > 2.5
+    assert temperature_from(residual_sums(parameters.likelihood, smooth, z), parameters.resolution.settings) > 2.5

@@ -11,7 +11,6 @@ from amala.models.defaults import (
     LEAST_STEPS,
     REGISTER_FINE_STEPS,
     SHORTENING,
-    START_ANNEALING,
     STEPS_PER_ROOT,
     WARM_UP_DRAWS,
 )
@@ -40,10 +39,12 @@ class ModeFinder:
     def __init__(self, parameters: Parameters, n_threads: int = 1) -> None:
         settings = parameters.resolution.settings
         pyramid = [_coarsened(parameters, shrink, n_threads) for shrink in settings.shrinks]
-        if pyramid:
-            pyramid[0] = pyramid[0].at_temperature(START_ANNEALING * pyramid[0].likelihood.temperature)
-        levels = [(level, template_metric(level, n_threads)) for level in [*pyramid, parameters]]
-        self._levels = [level for level in levels for _ in range(settings.search_rounds)]
+        self._levels = []
+        for level, count, factor in zip(
+            [*pyramid, parameters], settings.search_rounds, settings.search_annealing, strict=True
+        ):
+            tempered = level.at_temperature(factor * level.likelihood.temperature)
+            self._levels += [(tempered, template_metric(tempered, n_threads))] * count
 
     def __call__(
         self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0, start: np.ndarray | None = None

@@ -66,12 +66,10 @@ class TemplateModel:
 
     def maximize(self, statistics: Statistics, parameters: Parameters, stage: Stage) -> Parameters:
         """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
-        resolution, k = self.phase.resolution, stage.iteration
+        resolution, settings, k = self.phase.resolution, self.phase.resolution.settings, stage.iteration
         if stage.burn_in:
-            settings, found = resolution.settings, temperature_from(statistics["residuals"])
-            temperature = (
-                (settings.temperature or found) if resolution.shrink == 1 else settings.coarse_temperature(found)
-            )
+            found = temperature_from(statistics["residuals"], settings)
+            temperature = settings.coarse_temperature(found) if resolution.shrink > 1 else settings.temperature or found
             parameters = parameters.at_temperature(temperature * self.phase.annealing_at(k))
         n_steps = FIRST_SOLVER_STEPS if k == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
         likelihood, prior, is_free = parameters.likelihood, parameters.prior, k > self.phase.n_held

@@ -6,6 +6,9 @@ from typing import Any, Literal
 import numpy as np
 
 from amala.models.defaults import (
+    CHEAP_ANNEALING,
+    CHEAP_ROUNDS,
+    CHEAP_SHRINK,
     COARSE_CAUTION,
     COARSE_SPACING,
     CONTROL_SPACING,
@@ -21,9 +24,10 @@ from amala.models.defaults import (
     MOST_CONTROL_POINTS,
     MOST_DENSE,
     MOST_FULLY_DENSE,
+    MOST_TEMPERATURE,
     MOST_VOXELS_REFINED,
     N_SQUARINGS,
-    PRIOR_POWER,
+    ROUGHNESS,
     SEARCH_CAUTION,
     SEARCH_ROUNDS,
     SEARCH_STEPS,
@@ -31,9 +35,12 @@ from amala.models.defaults import (
     SHADING_RIDGE,
     SHADING_WIDTH,
     SHORTEST_AXIS,
+    START_ANNEALING,
     STRAIN,
+    TEMPERATURE_POWER,
     TEMPLATE_WIDTH,
     WIDEST,
+    WIDEST_ALIGNED,
 )
 from amala.models.template.deformation.basis import octaves
 
@@ -59,12 +66,14 @@ class Settings:
     temperature: float | None  # None: from the residuals
     deformation: DeformationKind
     bias_correction: bool
+    temperature_power: float
+    most_temperature: float
     learns_spectrum: bool  # whether Sigma_g only starts from `deformation_sd`, and is estimated
     learns_weight: bool  # likewise for a_g
     # The coordinates z
     kernel_width: float  # over the spacing of the control points, for the template too
     prior_widths: tuple[float, ...]  # of the kernels in Sigma_g: wide ones make shifts and bends cheap
-    prior_power: float  # of its width, as which a kernel's SD grows
+    prior_sizes: tuple[float, ...]  # their SDs, up to a factor
     highest_frequency: float | None  # of the basis functions that are kept; None: all
     most_dense: int  # coordinates on which Gamma is a full matrix
     n_squarings: int
@@ -77,7 +86,8 @@ class Settings:
     shortest_axis: int
     coarse_spacing: float
     coarse_caution: float
-    search_rounds: int  # on each level, for a new image
+    search_rounds: tuple[int, ...]  # on each and at full size, for a new image
+    search_annealing: tuple[float, ...]  # likewise: a factor of the temperature
     search_steps: int
     search_caution: float
     # Shading
@@ -128,6 +138,7 @@ def choose_settings(
     temperature: float | None = None,
     deformation: DeformationKind = "small",
     bias_correction: bool = False,
+    is_aligned: bool = False,
 ) -> Settings:
     """Fill in what was left open. Lengths are given in the units of `voxel`."""
     unit = length_unit(voxel)
@@ -140,15 +151,19 @@ def choose_settings(
     counts = np.clip(counts, 1, shape).astype(int)
     spacing = float(np.median(extent / counts))  # a thin axis, with a point or two, says nothing about it
     finest = FINE_WIDTH * spacing
-    widths = octaves(finest, max(extent.max() / WIDEST, 2 * finest))
-    usual_sd = STRAIN * finest * np.linalg.norm((widths / finest) ** PRIOR_POWER)
+    widths = octaves(finest, max(extent.max() / (WIDEST_ALIGNED if is_aligned else WIDEST), 2 * finest))
+    sizes = np.hypot(STRAIN * widths, ROUGHNESS * finest)
     dim, n_voxels = len(shape) * int(counts.prod()), np.prod(shape)
     is_full = dim <= MOST_FULLY_DENSE
+    # The coarsest level is about a dozen voxels long.
+    shrinks = tuple(k for k in (16, 8, 4, 2) if extent.max() / k >= SHORTEST_AXIS * (1 if k <= 4 else 1.5))
+    rounds = (CHEAP_ROUNDS if k >= CHEAP_SHRINK else SEARCH_ROUNDS for k in (*shrinks, 1))
+    annealing = [CHEAP_ANNEALING if k >= CHEAP_SHRINK else 1.0 for k in (*shrinks, 1)]
     return Settings(
         shape=tuple(shape),
         voxel=tuple(sides.tolist()),
         control_points=tuple(counts.tolist()),
-        deformation_sd=float(deformation_sd / unit if deformation_sd else usual_sd),
+        deformation_sd=float(deformation_sd / unit if deformation_sd else np.linalg.norm(sizes)),
         covariance_weight=float(covariance_weight or COVARIANCE_WEIGHT),
         template_width=TEMPLATE_WIDTH if template_width is None else float(template_width / unit),
         mean_level=float(mean_level),
@@ -157,11 +172,13 @@ def choose_settings(
         temperature=None if temperature is None else float(temperature),
         deformation=deformation,
         bias_correction=bool(bias_correction),
+        temperature_power=TEMPERATURE_POWER,
+        most_temperature=MOST_TEMPERATURE,
         learns_spectrum=deformation_sd is None,
         learns_weight=covariance_weight is None,
         kernel_width=KERNEL_WIDTH,
         prior_widths=tuple(widths.tolist()),
-        prior_power=PRIOR_POWER,
+        prior_sizes=tuple(sizes.tolist()),
         # The corners of the spectrum are half of a volume's coordinates, with next to no variance.
         highest_frequency=None if is_full else np.pi / spacing,
         most_dense=dim if is_full else int(np.clip(DENSE_FACTOR * np.sqrt(n_voxels), LEAST_DENSE, MOST_DENSE)),
@@ -169,12 +186,12 @@ def choose_settings(
         few_nodes=FEW_NODES,
         margin=MARGIN,
         refinement=2 if n_voxels <= MOST_VOXELS_REFINED else 1,
-        # The coarsest level is about a dozen voxels long.
-        shrinks=tuple(k for k in (16, 8, 4, 2) if extent.max() / k >= SHORTEST_AXIS * (1 if k <= 4 else 1.5)),
+        shrinks=shrinks,
         shortest_axis=SHORTEST_AXIS,
         coarse_spacing=COARSE_SPACING,
         coarse_caution=COARSE_CAUTION,
-        search_rounds=SEARCH_ROUNDS if bias_correction else 1,
+        search_rounds=tuple(count if bias_correction else 1 for count in rounds),
+        search_annealing=(START_ANNEALING, *annealing[1:]) if shrinks else (1.0,),
         search_steps=SEARCH_STEPS,
         search_caution=SEARCH_CAUTION,
         shading_width=SHADING_WIDTH,

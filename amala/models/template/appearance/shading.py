@@ -12,9 +12,9 @@ from amala.models.template.resolution import Resolution
 from amala.models.template.settings import Settings
 
 
-def _knots(settings: Settings) -> list[np.ndarray]:
+def _knots(settings: Settings, width: float) -> list[np.ndarray]:
     sizes = zip(settings.shape, settings.extent, strict=True)
-    return [np.linspace(0, size - 1, int(np.ceil(length / settings.shading_width)) + 1) for size, length in sizes]
+    return [np.linspace(0, size - 1, int(np.ceil(length / width)) + 1) for size, length in sizes]
 
 
 def _averaging(
@@ -26,17 +26,20 @@ def _averaging(
     return voxels.Separable([kernel / kernel.sum(axis=1, keepdims=True) for kernel in kernels])
 
 
-def _from_knots(settings: Settings, points: Sequence[np.ndarray]) -> voxels.Separable:
-    return _averaging(settings, points, _knots(settings), settings.shading_blend * settings.shading_width)
+def to_knots(resolution: Resolution, width: float) -> voxels.Separable:
+    """Weighted means around knots that are so far apart."""
+    settings, least = resolution.settings, resolution.settings.least_shading_width * resolution.shrink
+    return _averaging(settings, _knots(settings, width), resolution.points, max(width, least))
+
+
+def from_knots(settings: Settings, points: Sequence[np.ndarray], width: float) -> voxels.Separable:
+    return _averaging(settings, points, _knots(settings, width), settings.shading_blend * width)
 
 
 @lru_cache(maxsize=6)
 def _windows(resolution: Resolution) -> tuple[voxels.Separable, voxels.Separable]:
-    """Weighted means around the knots, and interpolation from the knots back to the voxels."""
-    settings, knots = resolution.settings, _knots(resolution.settings)
-    width = max(settings.shading_width, settings.least_shading_width * resolution.shrink)
-    mean = _averaging(settings, knots, resolution.points, width)
-    return mean, _from_knots(settings, resolution.points)
+    width = resolution.settings.shading_width
+    return to_knots(resolution, width), from_knots(resolution.settings, resolution.points, width)
 
 
 def estimate_shading(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
@@ -67,7 +70,8 @@ def shading_sums(shading: np.ndarray) -> np.ndarray:
 
 
 def with_shading(likelihood: Likelihood, slope_and_intercept: np.ndarray) -> Likelihood:
-    slope, intercept = _from_knots(likelihood.resolution.settings, likelihood.photometry.nodes())(slope_and_intercept)
+    settings = likelihood.resolution.settings
+    slope, intercept = from_knots(settings, likelihood.photometry.nodes(), settings.shading_width)(slope_and_intercept)
     return replace(likelihood, raster=slope * likelihood.raster + intercept)
 
 

@@ -7,8 +7,8 @@ of that ratio are 1 for white noise.
 
 import numpy as np
 
-from amala.models.defaults import MOST_TEMPERATURE, TEMPERATURE_POWER
 from amala.models.template.appearance.likelihood import Likelihood
+from amala.models.template.settings import Settings
 
 
 def residual_sums(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
@@ -30,8 +30,9 @@ def residual_sums(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_t
     return np.array(sums, dtype=float)
 
 
-def temperature_from(sums: np.ndarray) -> float:
+def temperature_from(sums: np.ndarray, settings: Settings) -> float:
     everywhere, on_edges, *correlations = sums[:, 0] / np.maximum(sums[:, 1], 1e-30)
     correlation = np.clip(correlations, 0, 0.95)
     spread = np.prod((1 + correlation) / (1 - correlation))
-    return float(np.clip(on_edges / max(everywhere, 1e-30) * spread**TEMPERATURE_POWER, 1, MOST_TEMPERATURE))
+    found = on_edges / max(everywhere, 1e-30) * spread**settings.temperature_power
+    return float(np.clip(found, 1, settings.most_temperature))

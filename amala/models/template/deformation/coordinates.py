@@ -36,7 +36,7 @@ def coordinates_of(settings: Settings) -> Coordinates:
     bases = tuple(map(axis_basis, settings.shape, settings.control_points, repeat(settings.kernel_width)))
     squares = [(basis.frequencies / side) ** 2 for basis, side in zip(bases, settings.voxel, strict=True)]
     frequency = np.sqrt(reduce(np.add.outer, squares)).ravel()
-    sizes = widths**settings.prior_power
+    sizes = np.array(settings.prior_sizes)
     kernels = zip(settings.deformation_sd / np.linalg.norm(sizes) * sizes, widths, strict=True)
     variance = sum(sd**2 * kernel_variances(bases, width / np.array(settings.voxel)) for sd, width in kernels)
     order = np.argsort(frequency.round(9), kind="stable")
