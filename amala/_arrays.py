@@ -39,3 +39,8 @@ def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
     axes = set(range(mask.ndim))
     occupied = (np.flatnonzero(mask.any(axis=tuple(axes - {axis}))) for axis in range(mask.ndim))
     return tuple(slice(index[0], index[-1] + 1) for index in occupied)
+
+
+def row_sums(array: np.ndarray) -> np.ndarray:
+    """Over all axes but the first."""
+    return np.asarray(array.sum(axis=tuple(range(1, array.ndim))))

@@ -39,7 +39,7 @@ def spines(count: int | None = None) -> np.ndarray:
         return 2 * file["images"][:count].astype(np.float32)
 
 
-def reference_labels(name: str, part: str) -> list:
+def reference_labels(name: str, part: str, images: str = "images", labels: str = "labels") -> list:
     """A labelled set's label maps, each with its `data` and `grid`, in the order of its images."""
     try:
         from amala.io.inputs.sources import collect_sources
@@ -47,7 +47,7 @@ def reference_labels(name: str, part: str) -> list:
         from amala.imaging.sources import collect_sources
 
     folder = data_folder() / name / part
-    return [source.read_labels() for source in collect_sources(folder / "images", labels=folder / "labels")]
+    return [source.read_labels() for source in collect_sources(folder / images, labels=folder / labels)]
 
 
 def make_parser(description: str | None) -> argparse.ArgumentParser:

@@ -1,5 +1,6 @@
 """Flags that several commands share."""
 
+import re
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
@@ -9,10 +10,20 @@ _SWITCH = {"auto": "auto", "yes": True, "no": False}
 _LENGTH = {"type": float, "metavar": "MM"}
 _COUNT = {"type": int, "metavar": "N"}
 
+
+def _channels(text: str) -> int | str | tuple[int | str, ...]:
+    items = [int(item) if re.fullmatch(r"[-+]?\d+", item) else item for item in map(str.strip, text.split(","))]
+    return items[0] if len(items) == 1 else tuple(items)
+
+
 # Each is the option of amala.Atlas that has its name. What is not given keeps its default there.
 _MODEL_FLAGS: dict[str, dict[str, dict[str, Any]]] = {
     "images": {
-        "--channel": {**_COUNT, "help": "which channel or time point to read, counted from 0"},
+        "--channel": {
+            "type": _channels,
+            "metavar": "WHICH",
+            "help": "a channel or time point, counted from 0 or by name; several, as in T1w,FLAIR; or all",
+        },
         "--reference": {"metavar": "FILE", "help": "an image that sets the template's pose and grid"},
         "--reference-align": {"choices": ("auto", "affine", "rigid"), "help": "rigid keeps the population's size"},
         "--spacing": {
@@ -93,8 +104,9 @@ def add_model_flags(parser: ArgumentParser) -> None:
             group.add_argument(flag, **details)
 
 
-def add_pose_flags(parser: ArgumentParser) -> None:
-    for flag in ("--pose-search", "--mirror"):
+def add_matching_flags(parser: ArgumentParser) -> None:
+    """Those that new images may have otherwise than the atlas's own."""
+    for flag in ("--channel", "--pose-search", "--mirror"):
         parser.add_argument(flag, **_MODEL_FLAGS["images"][flag])
 
 

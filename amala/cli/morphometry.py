@@ -21,9 +21,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--region", metavar="FILE", help="on the template's grid: test where it is not zero")
     parser.add_argument("--permutations", type=int, default=5000, metavar="N", help="(default: 5000)")
     parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
-    parser.add_argument("--channel", type=int, metavar="N", help="which to read; by default the atlas's")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
-    flags.add_pose_flags(parser)
+    flags.add_matching_flags(parser)
     flags.add_run_flags(parser)
     flags.add_scheduler(parser)
 

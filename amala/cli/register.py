@@ -12,7 +12,6 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help=flags.INPUT_HELP)
     flags.add_output_folder(parser)
     parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
-    parser.add_argument("--channel", type=int, metavar="N", help="which to read; by default the atlas's")
     parser.add_argument(
         "--draws",
         type=int,
@@ -25,7 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--carry-points", metavar="PATH", help="points of each subject, to carry onto the template")
     parser.add_argument("--template-points", metavar="FILE", help="points of the template, to carry onto each subject")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
-    flags.add_pose_flags(parser)
+    flags.add_matching_flags(parser)
     flags.add_run_flags(parser)
     flags.add_scheduler(parser)
 

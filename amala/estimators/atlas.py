@@ -76,8 +76,9 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         population's. "auto" is affine, unless one shows only a part of the other, as a brain of a head.
     spacing : float or tuple of float, optional
         The template's voxel size.
-    channel : int, optional
-        Which channel or time point to read, counted from 0.
+    channel : int, str, list or "all", optional
+        Which channel or time point to read, by its name or counted from 0. By default colour becomes grey. Several,
+        or "all", share one deformation, and each has its own template and noise. Arrays have them on the last axis.
     sampler : str or sampler object
         "amala", "amala-published", "mala", "adaptive-mala", "gibbs" or "fam".
     metric : "auto", "shared" or "per-image"
@@ -103,7 +104,10 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         The most voted label at each voxel.
     landmarks_ : dict or None
         By name, the mean place of each landmark on the template: (x, y[, z]) in LPS, or (column, row) in a picture.
+    channels_ : tuple of str
+        Their names, if there are several. Templates, samples and warped images then have them on a last axis.
     noise_variance_, temperature_ : float
+        The noise is an array if there are several channels.
     covariance_, variances_ : array
         The covariance of the smoothest coordinates of z (all, up to 700), and the variance of every one. They are
         the prior for a new image, after its affine alignment.

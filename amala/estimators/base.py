@@ -112,6 +112,7 @@ class Estimator(AtlasOptions, Generic[Found]):
     def _adopt(self, fit: Found) -> Self:
         """Become the estimator that a fit has found, or that a file holds."""
         self._fit, self.noise_variance_ = fit, fit.fitted.noise_variance
+        self.channels_ = fit.fitted.frame.channel_names
         return self
 
 
@@ -289,7 +290,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         """
         check_count("n_samples", n_samples)
         fitted = fit_of(self).fitted
-        check_samples(n_samples, fitted.frame.grid, fitted.parameters.resolution.dim)
+        check_samples(n_samples, fitted.parameters.likelihood.template.size, fitted.parameters.resolution.dim)
         rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
         return self._draw(n_samples, rng, noise=noise, paired=paired, return_labels=return_labels)
 
@@ -318,8 +319,11 @@ def fit_of(estimator: Estimator[Found]) -> Found:
 
 def new_sources(estimator: Estimator, images: Images, masks: "Images | None" = None) -> list[Source]:
     """Images to bring to a fitted estimator, checked as far as their headers go."""
-    ndim = fit_of(estimator).fitted.settings.ndim
-    sources = collect_sources(images, masks=masks, channel=estimator.channel, ndim=ndim, wants_labels=False)
+    frame = fit_of(estimator).fitted.frame
+    ndim, known = frame.grid.ndim, frame.channel_names
+    sources = collect_sources(
+        images, masks=masks, channel=estimator.channel, ndim=ndim, known_channels=known, wants_labels=False
+    )
     check_sources(sources, minimum=1)
     if (found := sources[0].header()[0].ndim) != ndim:
         raise InputError(f"{sources[0].origin}: is {found}D, but the atlas is {ndim}D")

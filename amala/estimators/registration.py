@@ -82,7 +82,15 @@ class Registration:
     @cached_property
     def warped(self) -> np.ndarray:
         """The image on the template's grid, in its own grey levels; NaN where it was not observed."""
-        return self._transform.to_template(self._subject.source.read().data)
+        if not self._fitted.frame.channels:
+            return self._transform.to_template(self._subject.source.read().data)
+        images, places = self._subject.source.read_channels(), self._subject.placement.of_channels()
+        warped = np.full((*self._fitted.frame.grid.shape, len(images)), np.nan, np.float32)
+        for k, (image, at) in enumerate(zip(images, places, strict=True)):
+            if image is not None:
+                own = replace(self._transform, subject_grid=image.grid, subject_to_template=at.subject_to_template)
+                warped[..., k] = own.to_template(image.data)
+        return warped
 
     @cached_property
     def labels(self) -> np.ndarray | None:

@@ -119,3 +119,7 @@ LEAST_VOLUME_ERROR, LEAST_SHARE_OF_SD = 0.002, 0.2
 # a few voxels it never is, however well the rest agree.
 STRAY_LANDMARK, STRAY_LANDMARK_VOXELS = 8.0, 4.0
 FEWEST_TO_STRAY = 4  # subjects with the landmark; among three, two may agree by chance
+
+# Several channels
+LEADING_SHARE = 0.5  # the first channel leads that has this share of the most structure, and of the most subjects
+RIGID_SAMPLES, RIGID_BINS = 60_000, 32  # voxels of the copies that are brought into register, and bins of their levels

@@ -42,8 +42,12 @@ class SubjectTransform:
 
     def undeformed(self, placed: np.ndarray) -> np.ndarray:
         """An image that the affine map has put on the template's grid, with its deformation undone too."""
-        identity = np.eye(placed.ndim + 1)
-        return resample(placed, identity, placed.shape, displacement=self._inverse, order=3, n_threads=self.n_threads)
+        identity, shape = np.eye(self.template_grid.ndim + 1), self.template_grid.shape
+        return resample(placed, identity, shape, displacement=self._inverse, order=3, n_threads=self.n_threads)
+
+    def shown(self, placed: np.ndarray) -> np.ndarray:
+        """The template's voxels at which such an image is observed, in any channel."""
+        return np.asarray(np.isfinite(self.undeformed(placed)).reshape(-1, *self.template_grid.shape).any(axis=0))
 
     def template_pullback(self) -> Pullback:
         """Sends each voxel of the template to its place in the subject."""

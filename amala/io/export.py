@@ -30,12 +30,19 @@ _WORTHWHILE_RATIO = 0.75  # of compressed to plain size
 def write_image(
     stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind, itk: Grid | None = None, *, preview: bool = False
 ) -> list[Path]:
-    """Float32 values as NIfTI, or for a 2D picture or array as TIFF, which `preview` gives an 8-bit PNG too."""
-    data = _on_grid(data, grid.shape).astype(np.float32, copy=False)
-    if not is_picture(grid, kind):
-        return [_write_nifti(stem, data, grid, itk)]
-    paths = [_write_tiff(stem, data, grid)]
-    return [*paths, _write_png(stem, _eight_bits(data))] if preview else paths
+    """Float32 values as NIfTI, or for a 2D picture or array as TIFF, which `preview` gives an 8-bit PNG too.
+
+    Channels are on the last axis. The preview shows three as colours, and any other number side by side.
+    """
+    if np.ndim(data) > grid.ndim:
+        paths = write_stack(stem, np.moveaxis(data, -1, 0), grid, kind, itk)
+    else:
+        data = _on_grid(data, grid.shape).astype(np.float32, copy=False)
+        paths = [_write_tiff(stem, data, grid) if is_picture(grid, kind) else _write_nifti(stem, data, grid, itk)]
+    if not (preview and is_picture(grid, kind)):
+        return paths
+    panels = np.moveaxis(data, -1, 0) if data.shape[2:] not in ((), (3,)) else [data]
+    return [*paths, _write_png(stem, np.hstack(list(map(_eight_bits, panels))))]
 
 
 def write_labels(stem: PathLike, labels: np.ndarray, grid: Grid, kind: Kind, itk: Grid | None = None) -> list[Path]:

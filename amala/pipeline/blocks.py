@@ -7,6 +7,7 @@ import numpy as np
 
 from amala._core.threads import Item, Result, map_threads
 from amala.execution.population import split_into_blocks
+from amala.imaging.alignment.channels import InRegister
 from amala.imaging.alignment.frame import Frame, Placement
 from amala.imaging.image import Grid, Image
 from amala.io.inputs.sources import Source
@@ -30,7 +31,7 @@ class Subject:
 class ImageBlock:
     indices: range
     subjects: Sequence[Subject]
-    images: np.ndarray  # (n, *shape) in float32 working grey levels, NaN where unobserved
+    images: np.ndarray  # (n, *channels, *shape) in float32 working grey levels, NaN where unobserved
 
     def rows_of(self, indices: np.ndarray) -> list[int]:
         return np.flatnonzero(np.isin(self.indices, indices)).tolist()
@@ -50,23 +51,48 @@ class BlockRecipe:
         return {**vars(self), "at_hand": {index: (None, at) for index, (_, at) in self.at_hand.items()}}
 
     def load(self, n_threads: int = 1) -> ImageBlock:
-        images = np.empty((len(self.sources), *self.frame.grid.shape), np.float32)
+        images = np.empty((len(self.sources), *self.frame.channel_axis, *self.frame.grid.shape), np.float32)
 
         def load_one(row: int) -> Subject:
             source = self.sources[row]
             image, placement = self.at_hand.pop(self.indices[row], (None, None))
-            image = image or self.frame.clean(source.read())
-            placement = placement or self.frame.locate(image)
-            images[row] = self.frame.place(image, placement)
+            clean = [image] if image else read_clean(self.frame, source)
+            subject = Subject(source, source.header()[0], placement or _locate(self.frame, source, clean))
+            images[row] = place(self.frame, subject, clean)
             source.read_labels()  # a damaged label map must not wait for the end of the fit to be found
-            return Subject(source, image.grid, placement)
+            return subject
 
         subjects = map_images(load_one, range(len(images)), self.frame.grid, n_threads)
         return ImageBlock(self.indices, subjects, images)
 
 
+def read_clean(frame: Frame, source: Source) -> list[Image | None]:
+    """Its channels, or its one image."""
+    return [image and frame.clean(image) for image in source.read_channels()]
+
+
+def place(frame: Frame, subject: Subject, clean: Sequence[Image | None], n_threads: int = 1) -> np.ndarray:
+    """(*channels, *shape), from what `read_clean` gives."""
+    channels = list(zip(frame.of_channels, clean, subject.placement.of_channels(), strict=True))
+    placed = [
+        np.full(frame.grid.shape, np.nan, np.float32) if image is None else own.place(image, at, n_threads)
+        for own, image, at in channels
+    ]
+    if subject.source.mask and frame.channels:  # it lies on the subject's grid, and has hidden only what lies there too
+        is_on_grid = [bool(image and image.grid.matches(subject.grid)) for image in clean]
+        for number in np.flatnonzero(np.logical_not(is_on_grid) & any(is_on_grid)):
+            placed[number] = np.where(np.isnan(placed[is_on_grid.index(True)]), np.nan, placed[number])
+    return np.array(placed) if frame.channels else placed[0]
+
+
+def _locate(frame: Frame, source: Source, clean: Sequence[Image | None]) -> Placement:
+    if frame.channels:
+        return InRegister.of(clean, source.header()[0], may_move=frame.aligner is not None).located(frame)
+    return frame.locate(*filter(None, clean))
+
+
 def split_sources(sources: Sequence[Source], grid: Grid) -> list[range]:
-    return split_into_blocks(len(sources), int(np.prod(grid.shape)))
+    return split_into_blocks(len(sources), int(np.prod(grid.shape)) * max(len(sources[0].channels), 1))
 
 
 def make_recipes(sources: Sequence[Source], frame: Frame, blocks: list[range], known: AtHand) -> list[BlockRecipe]:

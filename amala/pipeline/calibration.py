@@ -7,20 +7,22 @@ import numpy as np
 
 from amala._arrays import Arrays, join_arrays
 from amala._core.resample import resample
-from amala.imaging.alignment.frame import Frame
+from amala.imaging.alignment.frame import Frame, Placement
 from amala.imaging.alignment.lattice import is_whole
+from amala.imaging.image import Grid
 from amala.imaging.intensity import GreyScale
 from amala.models.template.parameters import Parameters
 from amala.models.template.tasks import Selector
-from amala.pipeline.blocks import ImageBlock, map_images
-from amala.pipeline.training import Training, pilot_of
+from amala.pipeline.blocks import ImageBlock, map_images, read_clean
+from amala.pipeline.pilot import pilot_of
+from amala.pipeline.training import Training
 
 # What was lost is a small part of the noise, and so many voxels, in so many subjects, tell it well enough.
 NOISE_VOXELS, FEWEST_FOR_NOISE, MOST_FOR_NOISE = 1 << 19, 6, 500
 
 
-def lost_variance(data: Training, components: Sequence[Parameters], selectors: Sequence[Selector]) -> float:
-    """The part of the noise that resampling into the frame has smoothed away, in working grey levels.
+def lost_variance(data: Training, components: Sequence[Parameters], selectors: Sequence[Selector]) -> np.ndarray:
+    """The part of each channel's noise that resampling into the frame has smoothed away, in working grey levels.
 
     It is how much more the deformed template leaves unexplained on an image's own grid than on the frame's.
     """
@@ -28,7 +30,8 @@ def lost_variance(data: Training, components: Sequence[Parameters], selectors: S
     chosen = pilot_of(data.sources, most)
     tasks = (partial(_losses, data.frame, *pair, chosen) for pair in zip(components, selectors, strict=True))
     losses = np.concatenate([data.population.reduce(task, join_arrays)["losses"] for task in tasks])
-    return max(float(losses.mean()), 0.0) if len(losses) else 0.0
+    means = np.nansum(losses, axis=0) / np.maximum(np.isfinite(losses).sum(axis=0), 1)
+    return np.maximum(means, 0).reshape(data.settings.channels)
 
 
 def _losses(
@@ -43,21 +46,30 @@ def _losses(
     rows, own = select(state)
     rows = rows[(own.weights[rows] > 0) & np.isin(block.indices.start + rows, chosen)]
     if not len(rows):
-        return state, {"losses": np.empty(0)}
+        return state, {"losses": np.empty((0, len(frame.of_channels)))}
     view = own.viewing(block, parameters.resolution, n_threads)
 
-    def measure(row: int) -> float:
-        subject = block.subjects[row]
-        at, grid = subject.placement, subject.grid
-        to_frame = frame.grid.world_to_grid @ at.subject_to_template @ grid.grid_to_world
-        if is_whole(to_frame, grid.shape):
-            return 0.0
-        placed = view.images[row] - parameters.likelihood.warp(own.posterior_mean[row : row + 1])[0]
-        native = GreyScale(at.offset, at.scale).normalize(frame.clean(subject.source.read()).data)
-        native -= resample(block.images[row] - placed, to_frame, grid.shape, order=3)
-        return _mean_square(native) - _mean_square(placed)
+    def measure(row: int) -> np.ndarray:
+        subject, losses = block.subjects[row], np.zeros(len(frame.of_channels))
+        if not frame.channels and is_whole(_to_frame(frame, subject.placement, subject.grid), subject.grid.shape):
+            return losses
+        residuals = view.images[row] - parameters.likelihood.warp(own.posterior_mean[row : row + 1])[0]
+        placed, residuals = (x.reshape(-1, *frame.grid.shape) for x in (block.images[row], residuals))
+        channels = zip(read_clean(frame, subject.source), subject.placement.of_channels(), strict=True)
+        for k, (image, at) in enumerate(channels):
+            if image is None:
+                losses[k] = np.nan
+            elif not is_whole(to_frame := _to_frame(frame, at, image.grid), image.grid.shape):
+                native = GreyScale(at.offset, at.scale).normalize(image.data)
+                native -= resample(placed[k] - residuals[k], to_frame, image.grid.shape, order=3)
+                losses[k] = _mean_square(native) - _mean_square(residuals[k])
+        return losses
 
     return state, {"losses": np.array(map_images(measure, rows.tolist(), frame.grid, n_threads))}
+
+
+def _to_frame(frame: Frame, at: Placement, grid: Grid) -> np.ndarray:
+    return frame.grid.world_to_grid @ at.subject_to_template @ grid.grid_to_world
 
 
 def _mean_square(residuals: np.ndarray) -> float:

@@ -13,7 +13,8 @@ from amala.imaging.volumes import VolumeErrors
 from amala.models.template.tasks import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.training import Training, pilot_of
+from amala.pipeline.pilot import pilot_of
+from amala.pipeline.training import Training
 from amala.pipeline.votes import compare_labels
 
 MOST_CODES = 2**16

@@ -135,7 +135,7 @@ class ClassifierFit:
     mixture: Mixture
     classes: np.ndarray
     owners: np.ndarray  # the place of each template's class among them, ascending
-    lost_variance: float = 0.0
+    lost_variance: np.ndarray | float = 0.0
     softening: float = np.nan  # divides the log-likelihoods, which are far too sure; NaN: not calibrated
 
     @property
@@ -164,7 +164,7 @@ class ClassifierFit:
     @classmethod
     def from_arrays(cls, arrays: Arrays, settings: Settings) -> "ClassifierFit":
         mixture = Mixture.from_arrays(part_of(arrays, "mixture"), resolution_of(settings, 1))
-        frame, lost_variance = Frame.from_arrays(part_of(arrays, "frame")), float(arrays.get("lost_variance", 0))
+        frame, lost_variance = Frame.from_arrays(part_of(arrays, "frame")), arrays.get("lost_variance", 0.0)
         return cls(
             frame, mixture, arrays["classes"], arrays["owners"], lost_variance, float(arrays.get("softening", np.nan))
         )

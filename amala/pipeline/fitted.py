@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from amala.models.template.parameters import Parameters
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings, length_unit
 from amala.models.template.variation import Variation
-from amala.pipeline.blocks import Subject
+from amala.pipeline.blocks import Subject, place, read_clean
 from amala.pipeline.migration import FORMAT_VERSION, Saved, unpickled_frame, unpickled_parameters, upgrade
 from amala.pipeline.quality import Norms
 
@@ -30,7 +31,7 @@ class FittedTemplate:
     labels: LabelAtlas | None = None
     volume_errors: VolumeErrors | None = None
     learnt_variation: Variation | None = None
-    lost_variance: float = 0.0  # of the noise, to resampling
+    lost_variance: np.ndarray | float = 0.0  # of each channel's noise, to resampling
     learnt_norms: Norms | None = None
     volume_spread: float = np.nan  # how much of the subjects' spread in their labels' volumes their deformations have
     exemplars: Exemplars | None = None
@@ -71,13 +72,30 @@ class FittedTemplate:
         return length_unit(self.frame.grid.spacing)
 
     @property
-    def noise_variance(self) -> float:
-        """On the images' own grids and grey scale."""
-        return (self.parameters.likelihood.noise_variance + self.lost_variance) * self.frame.intensity_scale**2
+    def scales(self) -> np.ndarray:
+        """Of each channel's working grey levels."""
+        return np.reshape([own.intensity_scale for own in self.frame.of_channels], self.settings.channels)
+
+    @property
+    def noise_variance(self) -> Any:
+        """On the images' own grids and grey scale: a number, or one for each channel."""
+        variances = (self.parameters.likelihood.noise_variances + self.lost_variance) * self.scales**2
+        return variances if self.frame.channels else float(variances)
+
+    @property
+    def leading_template(self) -> np.ndarray:
+        """In working grey levels: the one picture that stands for all the channels."""
+        return self.leading(self.parameters.likelihood.template)
+
+    def leading(self, working: np.ndarray) -> np.ndarray:
+        return working[self.frame.leader] if self.frame.channels else working
 
     def grey(self, working: np.ndarray) -> np.ndarray:
-        """Working grey levels on the scale of the user's images."""
-        return np.asarray(np.float32(self.frame.intensity_offset) + np.float32(self.frame.intensity_scale) * working)
+        """Working grey levels on the scale of the user's images, which have their channels last."""
+        if self.frame.channels:
+            working = np.moveaxis(working, -1 - self.settings.ndim, -1)
+        offsets = np.reshape([own.intensity_offset for own in self.frame.of_channels], self.settings.channels)
+        return np.ascontiguousarray(offsets.astype(np.float32) + self.scales.astype(np.float32) * working)
 
     def transform(self, z: np.ndarray, subject: Subject | None = None, n_threads: int = 1) -> SubjectTransform:
         """For one z. With no subject, from an image on the template's own grid."""
@@ -94,12 +112,12 @@ class FittedTemplate:
         """The plain vote, or with exemplars the one that is weighted for this subject."""
         if self.labels is None or self.exemplars is None:
             return self.labels
-        placed = self.frame.place(self.frame.clean(subject.source.read()), subject.placement, transform.n_threads)
+        placed = place(self.frame, subject, read_clean(self.frame, subject.source), transform.n_threads)
         contrast = self.contrast_in(self.exemplars.window, placed, transform)
         return self.exemplars.fused(self.labels, contrast, transform.n_threads)
 
     def contrast_in(self, window: Window, placed: np.ndarray, transform: SubjectTransform) -> np.ndarray:
-        return window.contrast(transform.undeformed(placed), self.parameters.likelihood.template)
+        return window.contrast(transform.undeformed(self.leading(placed)), self.leading_template)
 
     def to_arrays(self) -> Arrays:
         """The settings are not among them."""
@@ -123,7 +141,7 @@ class FittedTemplate:
             LabelAtlas.from_arrays(labels) if labels else None,
             VolumeErrors(arrays["volume_errors"]) if "volume_errors" in arrays else None,
             Variation.from_arrays(variation, resolution) if variation else None,
-            float(arrays.get("lost_variance", 0)),
+            arrays.get("lost_variance", 0.0),
             Norms.from_array(arrays["norms"]) if "norms" in arrays else None,
             float(arrays.get("volume_spread", np.nan)),
             Exemplars.from_arrays(part_of(arrays, "exemplars")) if "exemplars.codes" in arrays else None,

@@ -5,6 +5,7 @@ The figures are peaks of resident memory, measured with benchmarks/memory.py and
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -50,26 +51,29 @@ def fit_bytes(options: AtlasOptions, n_images: int, n_voxels: float, dim: int = 
     return float(streamed), float(streamed + block * (n_images / size - 1))
 
 
-def check_headers(options: AtlasOptions, pilot: Sequence[Grid], reference: Grid | None, n_images: int) -> None:
+def check_headers(
+    options: AtlasOptions, pilot: Sequence[Grid], reference: Grid | None, n_images: int, n_channels: int = 1
+) -> None:
     """Refuse, before a voxel is read, a fit that streaming would not save, and lengths that are out of all scale."""
     sizes = [np.prod(grid.shape, dtype=float) for grid in pilot]
-    needed, available = READING * max(sizes) + PILOT * sum(sizes), room()
+    needed, available = READING * max(sizes) + PILOT * n_channels * sum(sizes), room()
     if needed > max(available, OVERHEAD):
         largest = _times(pilot[int(np.argmax(sizes))].shape)
         raise memory_refusal(f"aligning images of {largest} voxels", needed, available, "crop or downsample them")
     grid = reference or pilot[int(np.argsort(sizes)[len(sizes) // 2])]
     spacing = template_spacing(options, grid)
     shape = np.maximum(np.round(grid.shape * grid.spacing / spacing), 1)
-    _require_room(options, n_images, shape, spacing, 0, available)
+    _require_room(options, n_images, n_channels, shape, spacing, 0, available)
     check_lengths(options, shape, spacing)
 
 
 def must_stream(options: AtlasOptions, frame: Frame, n_images: int, available: float) -> bool:
     """Now that the template's grid is known. `available` is the room there was before the pilot was read."""
     grid = frame.grid
-    _require_room(options, n_images, np.array(grid.shape), grid.spacing, 0, available)  # before counts can overflow
+    require = partial(_require_room, options, n_images, len(frame.of_channels), np.array(grid.shape), grid.spacing)
+    require(0, available)  # before counts can overflow
     dim = grid.ndim * int(np.prod(settings_for(options, frame, 0, 1, 1).control_points))
-    return _require_room(options, n_images, np.array(grid.shape), grid.spacing, dim, available) > available
+    return require(dim, available) > available
 
 
 def check_draws(n_draws: int, n_images: int, dim: int) -> None:
@@ -77,8 +81,8 @@ def check_draws(n_draws: int, n_images: int, dim: int) -> None:
     require_memory(4.0 * n_draws * n_images * dim, what, "50 draws will do, or register fewer images at a time")
 
 
-def check_samples(n_samples: int, grid: Grid, dim: int) -> None:
-    n_bytes = n_samples * (SAMPLE * math.prod(grid.shape) + SAMPLE_COORDINATE * dim)
+def check_samples(n_samples: int, n_values: int, dim: int) -> None:
+    n_bytes = n_samples * (SAMPLE * n_values + SAMPLE_COORDINATE * dim)
     require_memory(n_bytes, f"drawing {n_samples:,} samples at once", "draw them in batches, or with `amala sample`")
 
 
@@ -89,10 +93,16 @@ def check_modes(n_modes: int, grid: Grid, dim: int) -> None:
 
 
 def _require_room(
-    options: AtlasOptions, n_images: int, shape: np.ndarray, spacing: np.ndarray, dim: int, available: float
+    options: AtlasOptions,
+    n_images: int,
+    n_channels: int,
+    shape: np.ndarray,
+    spacing: np.ndarray,
+    dim: int,
+    available: float,
 ) -> float:
     """Return what the fit needs without streaming."""
-    n_voxels = float(np.prod(shape, dtype=float))
+    n_voxels = n_channels * float(np.prod(shape, dtype=float))
     needed, resident = fit_bytes(options, n_images, n_voxels, dim)
     if needed > available:
         way_out = "free some memory"

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from amala._arrays import Arrays
+from amala._arrays import Arrays, row_sums
 from amala._core.threads import Result, single_threaded_blas
 from amala._errors import InputError
 from amala._feedback import progress_bar, warn_of
@@ -89,7 +89,7 @@ def _coordinates(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> t
 
 def _log_likelihood(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> np.ndarray:
     modes = fitted.find_modes(block.images, n_threads)
-    change_of_units = modes.n_observed * np.log(fitted.frame.intensity_scale)
+    change_of_units = row_sums(modes.n_observed * np.log(fitted.scales))
     return np.asarray(log_evidence(fitted.parameters, modes, n_threads) - change_of_units)
 
 

@@ -57,8 +57,8 @@ def _measure_block(fitted: FittedTemplate, region: np.ndarray, block: ImageBlock
         subject, z, image = block.subjects[row], modes.z[row] * judged["shortening"][row], block.images[row]
         transform = fitted.transform(z, subject, max(n_threads // len(block.images), 1))
         # The image as it was matched, in which padding and lettering are unobserved too.
-        is_shown = np.isfinite(transform.undeformed(image))
-        zoom = subject.placement.magnification**image.ndim  # a picture's is no part of its subject's size
+        is_shown = transform.shown(image)
+        zoom = subject.placement.magnification**subject.grid.ndim  # a picture's is no part of its subject's size
         jacobian = transform.jacobian()[region] / zoom
         volumes = shown = np.zeros(0)
         if (votes := fitted.labels_for(subject, transform)) is not None and codes is not None:

@@ -62,6 +62,7 @@ def complete_settings(settings: Metadata) -> Metadata:
     widths = [0.8 * spacing * 2.0**octave for octave in range(n_octaves)]
     shrinks = [shrink for shrink, least in ((16, 192), (8, 96), (4, 32), (2, 16)) if longest >= least]
     return settings | {
+        "channels": [],
         "temperature_power": 0.25,
         "most_temperature": 10,
         "learns_spectrum": False,

@@ -11,6 +11,7 @@ from amala._errors import InputError
 from amala._feedback import warn
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.alignment.search import Freedom
+from amala.io.inputs.channels import Choice
 from amala.io.inputs.listing import ImageLike
 from amala.models.template.settings import DeformationKind, Settings, choose_settings
 from amala.samplers.base import Sampler
@@ -43,7 +44,7 @@ class AtlasOptions:
     reference: "ImageLike | None" = None
     reference_align: str = "auto"
     spacing: float | tuple[float, ...] | None = None
-    channel: int | None = None
+    channel: Choice = None
     sampler: str | Sampler = "amala"
     metric: str = "auto"
     n_iter: int | None = None
@@ -119,5 +120,6 @@ def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contras
         temperature=options.temperature,
         deformation=options.deformation,
         bias_correction=frame.normalized if options.bias_correction == "auto" else bool(options.bias_correction),
+        channels=frame.channel_axis,
         is_aligned=frame.aligner is not None,
     )

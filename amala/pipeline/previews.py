@@ -51,6 +51,8 @@ def is_previewed(index: int, flag: str) -> bool:
 def plane_of(fitted: FittedTemplate, image: np.ndarray, z: np.ndarray) -> np.ndarray:
     """(2, rows, columns): of an image that lies in the frame, before and after its deformation is undone."""
     resolution, axis = fitted.parameters.resolution, axis_of(fitted)
+    if fitted.frame.channels:
+        image = next((own for own in (fitted.leading(image), *image) if np.isfinite(own).any()), image[0])
     stride = -(-max(resolution.shape) // PREVIEW_SIDE)
     shape = tuple(1 if along == axis else -(-size // stride) for along, size in enumerate(resolution.shape))
     to_grid = np.diag([float(stride)] * len(shape) + [1.0])
@@ -62,7 +64,8 @@ def plane_of(fitted: FittedTemplate, image: np.ndarray, z: np.ndarray) -> np.nda
     for _ in range(_INVERSION_STEPS):
         back = 0.25 * back - 0.75 * resample(forward, to_grid, shape, displacement=back / stride, fill=None)
     pair = resample(image, to_grid, shape, order=0), resample(image, to_grid, shape, displacement=back / stride)
-    return fitted.grey(np.array(pair) if axis is None else np.squeeze(pair, 1 + axis))
+    offset, scale = np.float32(fitted.frame.intensity_offset), np.float32(fitted.frame.intensity_scale)
+    return np.asarray(offset + scale * (np.array(pair) if axis is None else np.squeeze(pair, 1 + axis)))
 
 
 def _draw(

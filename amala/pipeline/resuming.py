@@ -151,4 +151,5 @@ def _placements(block: ImageBlock, state: object, n_threads: int) -> tuple[objec
     return state, {
         field.name: np.array([getattr(subject.placement, field.name) for subject in block.subjects])
         for field in fields(Placement)
+        if getattr(block.subjects[0].placement, field.name) is not None
     }

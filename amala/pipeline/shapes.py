@@ -44,7 +44,7 @@ def learn_variation(
     """Also the inner products of some subjects' shapes. With the paper's M-step, the variation is Gamma itself."""
     resolution, grid, population = fitted.parameters.resolution, fitted.frame.grid, data.population
     is_learnt = fitted.settings.learns_prior
-    region = solid_object(fitted.parameters.likelihood.template, fitted.frame.preparation) if is_learnt else None
+    region = solid_object(fitted.leading_template, fitted.frame.preparation) if is_learnt else None
     stretches = stretch_coordinates(resolution, region) * is_learnt
     shapes = Shapes(select, grid.grid_to_world[:-1, :-1] / grid.spacing, stretches)
     chosen = evenly_spaced(population.reduce(partial(_list, shapes), join_arrays)["index"], MOST_FACTORS)

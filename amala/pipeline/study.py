@@ -125,7 +125,7 @@ def _require_one_image_each(covariates: Covariates, sources: Sequence[Source]) -
 def _region(fitted: FittedTemplate, given: "ImageLike | None") -> np.ndarray:
     grid = fitted.frame.grid
     if given is None:
-        found = solid_object(fitted.parameters.likelihood.template, fitted.frame.preparation)
+        found = solid_object(fitted.leading_template, fitted.frame.preparation)
         return np.ones(grid.shape, bool) if found is None else found
     image = read_label_map(given)
     if not (image.grid.matches(grid) if image.kind == "scan" else image.grid.shape == grid.shape):

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from amala._arrays import Arrays, add_arrays, evenly_spaced, join_arrays
+from amala._arrays import Arrays, add_arrays, join_arrays
 from amala._checks import seed_from
 from amala._core.threads import single_threaded_blas, thread_count
 from amala._errors import InputError
@@ -15,22 +15,19 @@ from amala.execution.backends import open_population
 from amala.execution.dask.connection import Connected
 from amala.execution.memory import room
 from amala.execution.population import Population, ResumablePopulation
-from amala.imaging.alignment.build import build_frame
 from amala.imaging.alignment.frame import Frame, Placement
 from amala.io.inputs.listing import Images
-from amala.io.inputs.sources import Source, check_sources, collect_sources, read_image
+from amala.io.inputs.sources import Source, check_sources, collect_sources
 from amala.io.points.files import PointSets
 from amala.io.points.landmarks import with_landmarks
 from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
-from amala.pipeline.blocks import AtHand, ImageBlock, make_recipes, map_images, split_sources
-from amala.pipeline.footprint import check_headers, must_stream, state_bytes
-from amala.pipeline.options import METRICS, AtlasOptions, check_options, freedom_of, settings_for, wants_turns
+from amala.pipeline.blocks import ImageBlock, make_recipes, split_sources
+from amala.pipeline.footprint import must_stream, state_bytes
+from amala.pipeline.options import METRICS, AtlasOptions, check_options, settings_for
+from amala.pipeline.pilot import pilot_frame
 from amala.pipeline.quality import Norms, likenesses
 from amala.samplers.registry import get_sampler
-
-# The frame is built from a pilot of the images, which are in memory together.
-MOST_PILOT_IMAGES, FEWEST_PILOT_IMAGES, PILOT_VOXELS = 64, 8, 1 << 27
 
 
 @dataclass(frozen=True)
@@ -88,7 +85,7 @@ def prepare(
     seed, n_threads, available = seed_from(options.random_state), thread_count(options.n_jobs), room()
     with single_threaded_blas():
         if known is None:
-            frame, at_hand = _pilot_frame(options, sources, n_threads)
+            frame, at_hand = pilot_frame(options, sources, n_threads)
         else:
             frame, at_hand = known.frame, {index: (None, at) for index, at in enumerate(known.placements)}
         blocks = known.blocks if known else split_sources(sources, frame.grid)
@@ -112,32 +109,6 @@ def prepare(
                 excludes_outliers=options.exclude_outliers,
                 fuses_labels=options.fusion,
             )
-
-
-def pilot_of(sources: Sequence[Source], most: int) -> list[int]:
-    """Evenly spaced by name, so that the order of the input does not choose them."""
-    return sorted(evenly_spaced(np.argsort([source.origin for source in sources], kind="stable"), most).tolist())
-
-
-def _pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: int) -> tuple[Frame, AtHand]:
-    grid = sources[0].header()[0]
-    most = int(np.clip(PILOT_VOXELS // np.prod(grid.shape), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES))
-    pilot = pilot_of(sources, most)
-    reference = None if options.reference is None else read_image(options.reference)
-    headers = [sources[index].header()[0] for index in pilot]
-    check_headers(options, headers, None if reference is None else reference.grid, len(sources))
-    images = map_images(lambda index: sources[index].read(), pilot, grid, n_threads)
-    frame, placements = build_frame(
-        images,
-        align="affine" if options.align == "auto" and wants_turns(options) else options.align,
-        normalize=options.normalize,
-        reference=reference,
-        spacing=options.spacing,
-        freedom=freedom_of(options),
-        reference_align=options.reference_align,
-        n_threads=n_threads,
-    )
-    return frame, dict(zip(pilot, zip(images, placements, strict=True), strict=True))
 
 
 def moments(population: Population) -> tuple[np.ndarray, float, float, float]:

@@ -1,6 +1,6 @@
 """What the figures and the page both show of an atlas."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +33,24 @@ def atlases_of(model: Reportable) -> list[Atlas]:
 def viewpoint_of(atlas: Atlas) -> Viewpoint:
     if not isinstance(atlas, Atlas):
         raise InputError(f"an Atlas is needed, such as one of a mixture's components_, not {type(atlas).__name__}")
-    return Viewpoint(fit_of(atlas).fitted.frame, atlas.template_)
+    return Viewpoint(fit_of(atlas).fitted.frame, leading(atlas, atlas.template_))
+
+
+def leading(atlas: Atlas, image: np.ndarray) -> np.ndarray:
+    """Of several channels, the one that is shown where there is no room for all."""
+    return image[..., fit_of(atlas).fitted.frame.leader] if atlas.channels_ else image
+
+
+def by_channel(atlas: Atlas, images: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Each channel of each under a title of its own, and on the grey scale of the leading one."""
+    if not atlas.channels_:
+        return dict(images)
+    frame, limits = fit_of(atlas).fitted.frame, viewpoint_of(atlas).grey_range
+    shown: dict[str, np.ndarray] = {}
+    for k, name in enumerate(atlas.channels_):
+        own = Viewpoint(frame, atlas.template_[..., k]).grey_range
+        shown |= {f"{title}, {name}": np.interp(image[..., k], own, limits) for title, image in images.items()}
+    return shown
 
 
 def length_unit(model: Reportable) -> str:
@@ -77,7 +94,7 @@ def along_modes(atlas: Atlas, n_modes: int, deviations: Sequence[float]) -> list
         (
             f"mode {number + 1}: {modes.variance_ratio[number]:.0%} of the variance, "
             f"SD {np.sqrt(modes.variance[number]):.2g} {unit}",
-            [viewpoint.cuts(atlas.inverse_transform([deviation * z])[0]) for deviation in deviations],
+            [viewpoint.cuts(leading(atlas, atlas.inverse_transform([deviation * z])[0])) for deviation in deviations],
         )
         for number, z in enumerate(modes.coordinates)
     ]
@@ -87,4 +104,4 @@ def samples(atlas: Atlas, n_samples: int) -> list[list[np.ndarray]]:
     """The planes of each, the same at every call."""
     fitted = fit_of(atlas).fitted
     z = fitted.variation.draw(n_samples, np.random.default_rng(0)) * fitted.unit
-    return list(map(viewpoint_of(atlas).cuts, atlas.inverse_transform(z)))
+    return list(map(viewpoint_of(atlas).cuts, leading(atlas, atlas.inverse_transform(z))))

@@ -36,7 +36,8 @@ def describe_study(result: Morphometry, settings: dict[str, dict[str, object]]) 
 def draw_term(result: Morphometry, term: str) -> Figure:
     """Its t wherever that was tested, and its effect where that is significant."""
     viewpoint = content.viewpoint_of(result._atlas)
-    arrays = result._atlas.template_, result.tested, result.t[term], result.effect[term], result.p[term] <= LEVEL
+    template = content.leading(result._atlas, result._atlas.template_)
+    arrays = template, result.tested, result.t[term], result.effect[term], result.p[term] <= LEVEL
     template, tested, t, effect, is_found = map(viewpoint.upright, arrays)
     planes = _planes(viewpoint, t, is_found if is_found.any() else tested)
     ratios = [plane.width / plane.height for plane in planes]

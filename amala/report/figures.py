@@ -27,7 +27,7 @@ _DEVIATIONS = (-2, -1, 0, 1, 2)
 
 
 def plot_template(model: Reportable) -> "Figure":
-    """The template beside the plain mean, in three planes for a volume. A mixture has a pair a component.
+    """The template beside the plain mean, in three planes for a volume. Each component and channel has a pair.
 
     Parameters
     ----------
@@ -42,7 +42,7 @@ def plot_template(model: Reportable) -> "Figure":
     images: Arrays = {}
     for k, atlas in enumerate(atlases):
         suffix = "" if atlas is model else f" {k}"
-        images |= {f"template{suffix}": atlas.template_, f"plain mean{suffix}": atlas.mean_}
+        images |= content.by_channel(atlas, {f"template{suffix}": atlas.template_, f"plain mean{suffix}": atlas.mean_})
     return side_by_side(viewpoint.planes, {name: viewpoint.cuts(x) for name, x in images.items()}, viewpoint.grey_range)
 
 
@@ -59,7 +59,12 @@ def plot_variability(atlas: Atlas) -> "Figure":
     """
     viewpoint, variability = content.viewpoint_of(atlas), atlas.variability_
     figure, [row] = _panels(1, len(viewpoint.planes), viewpoint.planes, 1.5)
-    cuts = zip(viewpoint.planes, viewpoint.cuts(variability), viewpoint.cuts(atlas.template_), strict=True)
+    cuts = zip(
+        viewpoint.planes,
+        viewpoint.cuts(variability),
+        viewpoint.cuts(content.leading(atlas, atlas.template_)),
+        strict=True,
+    )
     for axes, (plane, cut, template) in zip(row, cuts, strict=True):
         shown = show_plane(axes, plane, cut, (0, variability.max()), "magma")
         if min(template.shape) > 1 and template.min() < (level := np.mean(viewpoint.grey_range)) < template.max():

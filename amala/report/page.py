@@ -56,7 +56,7 @@ def write_page(model: Reportable, path: Path, command: str = "", truth: np.ndarr
         path,
         fate=fate_of_flagged(model.subjects_),
         is_mixture=model is not atlases[0],
-        shape=" \N{MULTIPLICATION SIGN} ".join(map(str, atlases[0].template_.shape)),
+        shape=" \N{MULTIPLICATION SIGN} ".join(map(str, fit_of(atlases[0]).fitted.frame.grid.shape)),
         unit=content.length_unit(model),
         verdict=_verdict(model),
         charts=[(_chart(trace.title, trace.values), trace) for trace in content.traces(model)],
@@ -104,7 +104,7 @@ def _verdict(model: Reportable) -> dict[str, object]:
     return {
         "problems": judge_fit(model.history_, fitted, table),
         "n_folded": int(np.count_nonzero(table["folded_fraction"])),
-        "noise_share": math.sqrt(model.noise_variance_) / fitted.contrast,
+        "noise_share": math.sqrt(np.mean(model.noise_variance_ / fitted.scales**2)) / fitted.settings.contrast,
         "acceptance": model.history_["acceptance"][-1],
         "displacement": np.median(table["displacement_rms"]),
     }
@@ -122,7 +122,7 @@ def _chart(title: str, values: np.ndarray) -> dict[str, object]:
 
 
 def _stride(atlas: Atlas, n_parts: int) -> int:
-    return math.ceil((atlas.template_.size * n_parts / VOLUME_VOXELS) ** (1 / atlas.template_.ndim))
+    return math.ceil((atlas.template_.size * n_parts / VOLUME_VOXELS) ** (1 / fit_of(atlas).fitted.settings.ndim))
 
 
 def _volume(atlas: Atlas, n_parts: int, title: str, array: np.ndarray, limits: tuple[float, float]) -> dict:
@@ -135,7 +135,9 @@ def _views(atlas: Atlas, n_parts: int, images: Mapping[str, np.ndarray]) -> dict
     viewpoint, stride = content.viewpoint_of(atlas), _stride(atlas, n_parts)
     return {
         "planes": [{**vars(plane), "index": plane.index // stride} for plane in viewpoint.planes],
-        "compared": [_volume(atlas, n_parts, *one, viewpoint.grey_range) for one in images.items()],
+        "compared": [
+            _volume(atlas, n_parts, *one, viewpoint.grey_range) for one in content.by_channel(atlas, images).items()
+        ],
     }
 
 
@@ -153,7 +155,7 @@ def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -
         "weight": weight,
         "n_images": len(atlas.subjects_["name"]),
         **_views(atlas, n_parts, compared),
-        "icon": pictures.data_uri(strips([viewpoint.cuts(atlas.template_)])[0]),
+        "icon": pictures.data_uri(strips([viewpoint.cuts(content.leading(atlas, atlas.template_))])[0]),
         "variability": _volume(atlas, n_parts, "Variability", variability, (0, float(variability.max()))),
         "most_variable": variability.max(),
         "modes": [(caption, pictures.sheet(strips(frames), len(frames))) for caption, frames in modes],
@@ -190,6 +192,7 @@ def _settings(model: Reportable, command: str) -> dict[str, dict[str, object]]:
         | {name: value for name, value in options.items() if value is not None},
         "Found from the images": {
             "voxel": f"{', '.join(f'{side:.4g}' for side in fitted.frame.grid.spacing)} {unit}",
+            **({"channels": ", ".join(atlas.channels_)} if atlas.channels_ else {}),
             "aligned beforehand": "no" if fitted.frame.aligner is None else "yes",
             "grey scale": "each image's own" if fitted.frame.normalized else "shared",
             "shading removed": "yes" if settings.bias_correction else "no",

@@ -14,7 +14,7 @@ import amala
 from amala.estimators.base import fit_of
 from amala.execution import population as blocks
 from amala.execution import throttle
-from amala.pipeline import training
+from amala.pipeline import pilot, training
 from amala.pipeline.formats import dump
 
 pytestmark = pytest.mark.filterwarnings("ignore:Still changing")
@@ -164,7 +164,7 @@ def test_a_cluster_fits_a_mixture_alike(client):
 
 
 def test_a_workers_error_names_the_file(files, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "MOST_PILOT_IMAGES", 8)
+    monkeypatch.setattr(pilot, "MOST_PILOT_IMAGES", 8)
     [constant] = save_scans(tmp_path, [np.ones((24, 24))], names=["blank.nii"])
     with pytest.raises(amala.InputError, match=r"blank\.nii.*constant"):
         amala.Atlas(**OPTIONS).fit([files[0][0], constant, *files[0][1:]], client=client)

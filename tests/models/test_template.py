@@ -169,6 +169,6 @@ def test_local_variance_is_that_of_random_fields(shape):
 def test_white_noise_is_not_tempered_and_smooth_noise_is():
     parameters = model((40, 36))
     z, images = draw(parameters, 20)
-    assert temperature_from(residual_sums(parameters.likelihood, images, z), parameters.resolution.settings) < 1.05
+    assert temperature_from(parameters.likelihood, residual_sums(parameters.likelihood, images, z))[0] < 1.05
     smooth = images + ndimage.gaussian_filter(images - parameters.likelihood.warp(z), (0, 2, 2)) * 20
-    assert temperature_from(residual_sums(parameters.likelihood, smooth, z), parameters.resolution.settings) > 2.5
+    assert temperature_from(parameters.likelihood, residual_sums(parameters.likelihood, smooth, z))[0] > 2.5

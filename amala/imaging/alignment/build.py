@@ -67,7 +67,8 @@ def build_frame(
     is_large = math.prod(first.grid.shape) >= THREADED_VOXELS
     spread = partial(map_threads, n_threads=n_threads if is_large else 1)
     images[:] = spread(partial(without_artefacts, preparation=preparation), images)
-    ranges = [intensity.grey_range(image) for image in images]
+    for image in images:
+        intensity.grey_range(image)  # names one that shows nothing
     grey_scales = [intensity.measure_grey_scale(image, PREPARATION) for image in images]
     if align == "none" or (align == "auto" and is_stack and reference is None):
         frame, alignments = _unaligned(images, grey_scales, given, steps)
@@ -78,19 +79,25 @@ def build_frame(
             pose = _pose_of(without_artefacts(reference, preparation), aligner, freedom, reference_align)
         frame, alignments = _aligned(aligner, found, given, steps, align, pose)
 
-    matched = [alignment.grey_scale for alignment in alignments]
-    scaling: Scaling = "own" if normalize else "shared"
-    if normalize == "auto" and not any(map(intensity.is_standardized, images)):
-        if is_stack:
-            scaling = "own" if intensity.ranges_differ(ranges) else "shared"
-        elif intensity.grey_scales_agree(grey_scales) or intensity.grey_scales_agree(matched):
-            scaling = "shared unless stray"
-    offset, scale, _ = intensity.median_grey_scale([own for own in matched if own.scale > 0] or grey_scales)
-    frame = replace(frame, kind=first.kind, intensity_offset=offset, intensity_scale=scale, scaling=scaling)
-    frame = replace(frame, preparation=preparation, freedom=freedom)
+    frame = replace(frame, kind=first.kind, preparation=preparation, freedom=freedom)
+    frame = with_grey_scale(frame, images, grey_scales, [own.grey_scale for own in alignments], normalize)
     if frame.aligner is None:
         return frame, [frame.locate(image) for image in images]
     return frame, [frame.settle(image.grid, alignment) for image, alignment in zip(images, alignments, strict=True)]
+
+
+def with_grey_scale(
+    frame: Frame, images: list[Image], own: list[GreyScale], matched: list[GreyScale], normalize: bool | str
+) -> Frame:
+    """From the images' levels, as each has them alone and as they compare with the mean."""
+    scaling: Scaling = "own" if normalize else "shared"
+    if normalize == "auto" and not any(map(intensity.is_standardized, images)):
+        if not frame.preparation.hides_overlays:  # a stack
+            scaling = "own" if intensity.ranges_differ(list(map(intensity.grey_range, images))) else "shared"
+        elif intensity.grey_scales_agree(own) or intensity.grey_scales_agree(matched):
+            scaling = "shared unless stray"
+    offset, scale, _ = intensity.median_grey_scale([levels for levels in matched if levels.scale > 0] or own)
+    return replace(frame, intensity_offset=offset, intensity_scale=scale, scaling=scaling)
 
 
 def checked_spacing(spacing: ArrayLike, ndim: int) -> Matrix:

@@ -1,12 +1,12 @@
 """The common frame of a population: the template's grid, and each image's place and grey scale in it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._arrays import nest, part_of
 from amala._core.resample import resample
 from amala._errors import InputError
 from amala.imaging.alignment import lattice
@@ -36,6 +36,20 @@ class Placement:
     part: int = Part.WHOLE
     magnification: float = 1.0  # of a picture, if it is not the population's; it is no part of the subject's shape
     wants_mirror: bool = False
+    # With several channels, a row for each: the rigid map from its own world to the subject's, and its offset and
+    # scale, which are NaN if the subject lacks it.
+    channel_poses: Matrix | None = None
+    channel_levels: np.ndarray | None = None
+
+    def of_channels(self) -> "list[Placement]":
+        """Where each lies, from its own world."""
+        if self.channel_poses is None or self.channel_levels is None:
+            return [self]
+        plain = replace(self, channel_poses=None, channel_levels=None)
+        return [
+            replace(plain, subject_to_template=self.subject_to_template @ pose, offset=offset, scale=scale)
+            for pose, (offset, scale) in zip(self.channel_poses, self.channel_levels.tolist(), strict=True)
+        ]
 
     def describe(self) -> str:
         """What the search changed beyond the usual alignment, or ""."""
@@ -94,11 +108,29 @@ class Frame:
     scaling: Scaling = "shared"
     preparation: Preparation = PREPARATION
     freedom: Freedom = FREEDOM  # not saved: it follows the options of whoever uses the frame
+    # Several channels each have a frame on the same grid, with means and a grey scale of their own. This one is then
+    # that of the leader, by which images are aligned if they have it.
+    channels: "tuple[Frame, ...]" = ()
+    leader: int = 0
+    name: str = ""  # of a channel
+
+    @property
+    def channel_axis(self) -> tuple[int, ...]:
+        """What the model's arrays have before the grid's shape."""
+        return (len(self.channels),) if self.channels else ()
+
+    @property
+    def channel_names(self) -> tuple[str, ...]:
+        return tuple(own.name for own in self.channels)
+
+    @property
+    def of_channels(self) -> "tuple[Frame, ...]":
+        return self.channels or (self,)
 
     @property
     def normalized(self) -> bool:
-        """Whether each image has a grey scale of its own."""
-        return self.scaling == "own"
+        """Whether each image has a grey scale of its own, in any channel."""
+        return any(own.scaling == "own" for own in self.of_channels)
 
     def clean(self, image: Image) -> Image:
         """The image as `locate` and `place` expect it."""
@@ -119,8 +151,8 @@ class Frame:
     def place(self, image: Image, placement: Placement, n_threads: int = 1) -> NDArray[np.float32]:
         """The image on the template's grid, in working grey levels, NaN where it is unobserved."""
         data = GreyScale(placement.offset, placement.scale).normalize(image.data)
-        if placement.part == Part.OWN_OBJECT:
-            data[outside_of(image)] = np.nan
+        if placement.part == Part.OWN_OBJECT and (outside := outside_of(image)) is not None:
+            data[outside] = np.nan
         to_template = placement.subject_to_template @ image.grid.grid_to_world
         placed = _on_grid(data, to_template, self.grid, order=3, n_threads=n_threads)
         if placement.part == Part.TEMPLATE_OBJECT and self.aligner and self.aligner.inside is not None:
@@ -132,11 +164,7 @@ class Frame:
 
     def settle(self, grid: Grid, alignment: Alignment) -> Placement:
         """Spare an image on `grid` interpolation and rescaling where the frame allows it."""
-        transform, grey_scale = alignment.transform, alignment.grey_scale
-        shared = GreyScale(self.intensity_offset, self.intensity_scale)
-        is_stray = grey_scale.distance(shared) > STRAY_LEVELS * shared.scale + 4 * grey_scale.error
-        if (self.scaling == "shared" and grey_scale.scale > 0) or (self.scaling != "own" and not is_stray):
-            grey_scale = shared
+        transform, grey_scale = alignment.transform, self.grey_scale_for(alignment.grey_scale)
         if self.rounded_motion > 0 and lattice.linear_motion(transform, self.grid) < self.rounded_motion:
             indices = self.grid.world_to_grid @ lattice.shift_only(transform, self.grid) @ grid.grid_to_world
             if lattice.is_parallel(indices, grid.shape):
@@ -144,6 +172,13 @@ class Frame:
         match = alignment.match
         found = match.similarity, int(match.part), match.magnification, match.wants_mirror
         return Placement(transform, grey_scale.offset, grey_scale.scale, *found)
+
+    def grey_scale_for(self, own: GreyScale) -> GreyScale:
+        """An image's own, or the shared one."""
+        shared = GreyScale(self.intensity_offset, self.intensity_scale)
+        is_stray = own.distance(shared) > STRAY_LEVELS * shared.scale + 4 * own.error
+        is_shared = (self.scaling == "shared" and own.scale > 0) or (self.scaling != "own" and not is_stray)
+        return shared if is_shared else own
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         aligner = {} if self.aligner is None else self.aligner.to_arrays()
@@ -158,10 +193,13 @@ class Frame:
             "rounded_motion": np.array(self.rounded_motion),
             **{f"preparation.{name}": np.array(value) for name, value in self.preparation._asdict().items()},
             **aligner,
+            **nest({f"channel{number}": own.to_arrays() for number, own in enumerate(self.channels)}),
+            "channels": np.array(self.channel_names, dtype=str),
+            "leader": np.array(self.leader),
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Frame":
+    def from_arrays(cls, arrays: dict[str, np.ndarray], name: str = "") -> "Frame":
         offset, scale = arrays["intensity"].tolist()
         return cls(
             Grid(tuple(arrays["shape"].tolist()), arrays["grid_to_world"]),
@@ -173,7 +211,13 @@ class Frame:
             offset,
             scale,
             cast(Scaling, str(arrays["scaling"])),
-            Preparation(*(arrays[f"preparation.{name}"].item() for name in Preparation._fields)),
+            Preparation(*(arrays[f"preparation.{field}"].item() for field in Preparation._fields)),
+            channels=tuple(
+                cls.from_arrays(part_of(arrays, f"channel{number}"), str(own))
+                for number, own in enumerate(arrays.get("channels", ()))
+            ),
+            leader=int(arrays.get("leader", 0)),
+            name=name,
         )
 
 

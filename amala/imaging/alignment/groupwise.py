@@ -56,6 +56,27 @@ def _summarize(stack: np.ndarray, grid: Grid, generators: Matrix) -> MeanLevel:
     return MeanLevel(grid, mean, weight.astype(np.float32), generators)
 
 
+def _similarity_to_others(stack: np.ndarray, weight: np.ndarray, typical: NDArray[np.bool_]) -> np.ndarray:
+    """In a small population, an image is like the mean just for being in it."""
+    seen = np.isfinite(stack) & typical.reshape(-1, *[1] * weight.ndim)
+    shares = np.where(seen, stack, np.float32(0))
+    total, count = shares.sum(axis=0), seen.sum(axis=0, dtype=np.float32)
+    means = (total - shares) / np.where(count > seen, count - seen, np.nan)
+    return np.array([correlation(own, mean, weight) for own, mean in zip(stack, means, strict=True)])
+
+
+def aligner_like(aligner: Aligner, members: list[Pyramid], poses: Matrix) -> Aligner:
+    """With the means of other images, whose poses are known."""
+    pairs, levels = list(zip(members, poses, strict=True)), []
+    for depth, level in enumerate(aligner.levels):
+        stack = np.array([own.contrast_on(depth, level.grid, pose) for own, pose in pairs])
+        levels.append(_summarize(stack, level.grid, level.generators))
+    grey = mean_image(np.array([own.grey_on(levels[-1].grid, pose) for own, pose in pairs]))
+    offsets = np.median(poses[:, None, :-1, -1] - [own.anchors for own in members], axis=0)
+    typical = np.median(_similarity_to_others(stack, levels[-1].weight, np.ones(len(stack), bool)))
+    return Aligner(aligner.basis, offsets, aligner.resolutions, levels, grey, float(typical))
+
+
 def _resolutions(size: Matrix, spacing: Matrix) -> list[float]:
     """Sample sizes that halve from level to level, for content of this size."""
     across, voxel = (float(np.prod(lengths)) ** (1 / len(lengths)) for lengths in (size, spacing))
@@ -133,7 +154,8 @@ class GroupwiseAligner:
             if depth == 0:
                 box = self._box(poses, typical)
         self.poses, self.box = poses, box
-        self.similarity = self._similarity_to_others(typical)
+        weight = _summarize(self._finest[typical], self._grid(-1, box), layout.generators).weight
+        self.similarity = _similarity_to_others(self._finest, weight, typical)
         self.typical = typical & is_typical(self.similarity)
 
     @property
@@ -158,16 +180,6 @@ class GroupwiseAligner:
     def _finest(self) -> np.ndarray:
         grid, pairs = self._grid(-1, self.box), zip(self.members, self.poses, strict=True)
         return np.array([own.contrast_on(-1, grid, pose) for own, pose in pairs])
-
-    def _similarity_to_others(self, typical: NDArray[np.bool_]) -> np.ndarray:
-        """In a small population, an image is like the mean just for being in it."""
-        stack = self._finest
-        weight = _summarize(stack[typical], self._grid(-1, self.box), self.layout.generators).weight
-        seen = np.isfinite(stack) & typical.reshape(-1, *[1] * weight.ndim)
-        shares = np.where(seen, stack, np.float32(0))
-        total, count = shares.sum(axis=0), seen.sum(axis=0, dtype=np.float32)
-        means = (total - shares) / np.where(count > seen, count - seen, np.nan)
-        return np.array([correlation(own, mean, weight) for own, mean in zip(stack, means, strict=True)])
 
     def _aligner_of(self, chosen: NDArray[np.bool_]) -> Aligner:
         levels = [self._level(depth, self.box, self.poses, chosen) for depth in range(len(self.steps))]

@@ -4,10 +4,13 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from amala._feedback import some_of, warn
 from amala.io.inputs.entries import Entry
+
+if TYPE_CHECKING:
+    from amala.io.inputs.channels import Channel
 
 
 @dataclass
@@ -20,6 +23,8 @@ class Listing:
     from_folders: set[Path | None] = field(default_factory=set)  # the files that nobody named
     declared: set[Path | None] = field(default_factory=set)  # those that a table's heading vouches for
     rows: list[tuple[Path, list[Entry]]] = field(default_factory=list)  # of a table: its image, and what goes with it
+    columns: dict[Entry, dict[str, Entry]] = field(default_factory=dict)  # of a table: an image's channels, by heading
+    channels: "list[tuple[Channel, ...]]" = field(default_factory=list)  # of each place, once they are chosen
     offers: dict[str, list[Any]] = field(default_factory=lambda: defaultdict(list))  # inputs for labels and masks
     unchosen: dict[str, str] = field(default_factory=dict)  # what to say if no labels or masks are given
     unused: dict[str, list[Entry]] = field(default_factory=lambda: defaultdict(list))  # by the reason

@@ -12,7 +12,8 @@ from typing import NamedTuple
 from amala._errors import InputError
 from amala._feedback import some_of, warn
 from amala._gaps import PADDING, says_gap
-from amala.io.inputs.conventions import IMAGE, LABELS, MASK, OPTIONS, role_in
+from amala.io.inputs.conventions import IMAGE, LABELS, MASK, OPTIONS, is_contrast, role_in
+from amala.io.inputs.naming import folded
 from amala.io.inputs.tables import Row, readings
 from amala.io.readers.formats import reader_of, split_name
 
@@ -31,6 +32,7 @@ class Listed(NamedTuple):
     other_roles: list[str]  # for which the table has columns of files
     is_headed: bool
     unread: dict[str, str]  # by the role, what to say of a column that seems meant for files but names none
+    channels: dict[str, list[Path | None]]  # by heading, if there are several columns of images and they are wanted
 
 
 class _Reading(NamedTuple):
@@ -40,16 +42,18 @@ class _Reading(NamedTuple):
     notes: list[str]
 
 
-def listed_in_file(file: Path, noun: str) -> Listed:
+def listed_in_file(file: Path, noun: str, has_channels: bool = False) -> Listed:
     """Relative paths all start from the file's folder, or else from the working folder."""
-    return listed_in_rows(readings(file), str(file), [file.parent, Path()], noun)
+    return listed_in_rows(readings(file), str(file), [file.parent, Path()], noun, has_channels)
 
 
-def listed_in_rows(tables: list[list[Row]], name: str, folders: list[Path], noun: str) -> Listed:
+def listed_in_rows(
+    tables: list[list[Row]], name: str, folders: list[Path], noun: str, has_channels: bool = False
+) -> Listed:
     """Of several readings of one table, that under which most of its files exist is the right one."""
     tried = []
     for find, rows in itertools.product([cache(partial(_find, folder=folder)) for folder in folders], tables):
-        if reading := _read(rows, find, noun):
+        if reading := _read(rows, find, noun, has_channels):
             tried.append(reading)
             if not reading.fault and not reading.notes and len(reading.listed.paths) >= max(map(len, tables)) - 1:
                 break  # every row but the headings is accounted for
@@ -71,9 +75,12 @@ class _Table(NamedTuple):
     columns: dict[int, list[str]]  # the cells of each column that has a path
 
 
-def _read(rows: list[Row], find: Finder, noun: str) -> _Reading | None:
+def _read(rows: list[Row], find: Finder, noun: str, has_channels: bool) -> _Reading | None:
     if (table := _parts(rows, find)) is None:
         return None
+    channels: dict[str, list[str]] = {}
+    if has_channels:
+        table, channels = _without_further_channels(table, find)
     images, chosen = (_columns_for(role, table.columns, table.headings, find) for role in (IMAGE, noun))
     column = chosen[0]
     image_column = images[0] if len(images) == 1 and images != chosen else None
@@ -87,11 +94,13 @@ def _read(rows: list[Row], find: Finder, noun: str) -> _Reading | None:
         [role for role in (LABELS, MASK) if role in others],
         roles[column] == noun,
         {role: note for role, note in _unread_columns(table, column).items() if role not in others},
+        {name: list(map(find, cells)) for name, cells in channels.items()},
     )
     faults = [
-        f", {row.place}: no such file or folder: {' '.join(row.cell(column)[:200].split())}"
-        for row, path in zip(body, listed.paths, strict=True)
-        if path is None and not says_gap(row.cell(column))
+        f", {row.place}: no such file or folder: {' '.join(cell[:200].split())}"
+        for cells in ([row.cell(column) for row in body], *channels.values())
+        for row, cell in zip(body, cells, strict=False)
+        if find(cell) is None and not says_gap(cell)
     ]
     if len(chosen) > 1 and all(any(map(find, table.columns.get(each, []))) for each in chosen):
         faults.insert(0, f": has several columns of paths; head one of them '{noun.split()[0]}'")
@@ -99,6 +108,32 @@ def _read(rows: list[Row], find: Finder, noun: str) -> _Reading | None:
     # With a column of images, the notes were given when those were listed.
     notes = _notes(table, column, noun, find) if image_column is None else []
     return _Reading(listed, n_found, faults[0] if faults else "", notes)
+
+
+def _without_further_channels(table: _Table, find: Finder) -> tuple[_Table, dict[str, list[str]]]:
+    """With one column of images, which has the first that each row names. And those rows' cells, by heading."""
+    columns: list[int] = []
+    for at, cells in table.columns.items():
+        heading = table.headings.cell(at)
+        are_images = any(find(cell) and (_is_file_name(cell) or is_contrast(folded(heading))) for cell in cells)
+        is_new = not any(_are_same(cells, table.columns[other], find) for other in columns)
+        columns += [at] * (are_images and is_new and _role(heading) not in (LABELS, MASK))
+    if len(columns) < 2:
+        return table, {}
+    names = [table.headings.cell(at) for at in columns]
+    if not all(names) or len(set(map(folded, names))) < len(names):
+        names = list(map(str, range(len(columns))))
+
+    def merged(row: Row) -> Row:
+        cells = ["" if at in columns else row.cell(at) for at in range(max(len(row.cells), columns[0] + 1))]
+        cells[columns[0]] = next((row.cell(at) for at in columns if not says_gap(row.cell(at))), "")
+        return Row(row.place, cells)
+
+    body = list(map(merged, table.body))
+    kept = {at: [row.cell(at) for row in body] for at in table.columns if at not in columns[1:]}
+    named = [row for row, own in zip(table.body, body, strict=True) if own.cell(columns[0])]
+    channels = {name: [row.cell(at) for row in named] for name, at in zip(names, columns, strict=True)}
+    return table._replace(headings=merged(table.headings), body=body, columns=kept), channels
 
 
 def _parts(rows: list[Row], find: Finder) -> _Table | None:
@@ -148,7 +183,7 @@ def _notes(table: _Table, column: int, noun: str, find: Finder) -> list[str]:
         "a # begins a comment; put the cell in quotes to keep its row": [
             row.place for row in table.comments if find(row.cell(column))
         ],
-        "one column of images is read; head the others 'label' or 'mask' to use them so": idle,
+        "one column of images is read; head the others 'label' or 'mask' to use them so, or ask for all channels": idle,
     }
     return [f": passed over {some_of(places)}: {why}" for why, places in passed_over.items() if places]
 

@@ -42,6 +42,7 @@ class Lister:
     noun: str = IMAGE  # what messages call the things listed
     ndim: int | None = None  # the axes of one image, where the caller knows them
     has_channels: bool = False  # arrays have one more axis, at the end
+    has_columns: bool = False  # a table may have a column of images for each channel
     descend: bool = False  # take image files from subfolders too
 
     def listing(self, inputs: Any) -> Listing:
@@ -51,7 +52,9 @@ class Lister:
         if _is_stack(inputs):
             found.places += self._in_stack(np.asanyarray(inputs))
         elif rows := rows_in_memory(inputs):
-            found.places += self._in_table(listed_in_rows([rows], "the table", [Path()], self.noun), inputs, found)
+            found.places += self._in_table(
+                listed_in_rows([rows], "the table", [Path()], self.noun, self.has_columns), inputs, found
+            )
         elif not isinstance(inputs, Iterable) or isinstance(inputs, bytes) or hasattr(inputs, "tocsr"):
             raise InputError(f"{self.noun}s must be an array, a path or a list, not a {type(inputs).__name__}")
         else:
@@ -134,7 +137,7 @@ class Lister:
                 if self.noun == IMAGE and (files := bids.files_of_table(path)):
                     bids.offer_derivatives(path.parent, found)
                     return self._found_in_folder(files, found)
-                return self._in_table(listed_in_file(path, self.noun), path, found)
+                return self._in_table(listed_in_file(path, self.noun, self.has_columns), path, found)
         raise InputError(f"{path}: is not a list file (.txt, .csv) or a known format: {formats.KNOWN_FORMATS}")
 
     def _among_matches(self, matches: list[Path], pattern: Path, found: Listing) -> list[Entry | None]:
@@ -151,8 +154,11 @@ class Lister:
         for row, path in enumerate(listed.paths):
             entries = list(filter(None, self._at(path, found, len(listed.paths) == 1, False))) if path else []
             places += entries or [None]
-            if listed.images and (image := listed.images[row]):
-                found.rows.append((image, entries))
+            files = {name: file for name, column in listed.channels.items() if (file := column[row])}
+            if self.noun == IMAGE and files:
+                found.columns[entries[0]] = {name: self.single(file) for name, file in files.items()}
+            elif listed.images and (image := listed.images[row]):
+                found.rows += [(file, entries) for file in files.values() or [image]]
             if path and listed.is_headed:
                 found.declared.add(Path(os.path.abspath(path)))
         for role in listed.other_roles:

@@ -1,10 +1,9 @@
 """The images of a job, each with its name, labels and mask, read only when asked for."""
 
 import hashlib
-import numbers
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, cast
 
@@ -16,6 +15,7 @@ from amala.imaging.image import Grid, Image, Kind
 from amala.imaging.intensity import grey_range
 from amala.imaging.points import Points
 from amala.io.inputs import values
+from amala.io.inputs.channels import Channel, Choice, checked_choice
 from amala.io.inputs.conventions import LABELS, MASK
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.findings import Listing, counted
@@ -39,6 +39,7 @@ class Source:
     mask: Entry | None = None
     channel: int | None = None
     landmarks: Points | None = None
+    channels: tuple[Channel, ...] = ()  # if it has several. `image` and `channel` are then those of its first file
 
     @property
     def origin(self) -> str:
@@ -60,6 +61,16 @@ class Source:
             grey_range(image)  # names an image that shows nothing
         return image
 
+    def read_channels(self) -> list[Image | None]:
+        """None for one that it lacks, or that is blank. The mask hides only those that lie on its grid."""
+        if not self.channels:
+            return [self.read()]
+        found = (own._read() if own else None for own in self._of_channels())
+        images = [x if x and np.fmin.reduce(x.data, None) < np.fmax.reduce(x.data, None) else None for x in found]
+        if not any(images):
+            raise InputError(f"{self.origin}: is blank or unobserved in every channel; leave it out")
+        return images
+
     def read_labels(self) -> Image | None:
         """Exact integers on the image's grid."""
         if self.labels is None:
@@ -77,6 +88,8 @@ class Source:
             (self.mask, self._read),
         ):
             digest.update(b"none" if entry is None else entry.file_digest() or _digest(read()))
+        for channel, own in zip(self.channels, self._of_channels(), strict=True):
+            digest.update(repr((channel.name, own and own.fingerprint())).encode())
         if self.landmarks:
             digest.update(repr(self.landmarks.names).encode() + self.landmarks.places.tobytes())
         return digest.hexdigest()
@@ -88,7 +101,17 @@ class Source:
             partner = entry.open()
             values.require_plain_map(partner, entry.origin)
             onto_grid(partner, stored, entry.origin, self.origin)
+        for own in filter(None, self._of_channels()):
+            if (ndim := own.header()[0].ndim) != stored.grid.ndim:
+                raise InputError(f"{own.origin}: is {ndim}D, but {self.origin}, of the same subject, is not")
         return stored.grid
+
+    def _of_channels(self) -> "list[Source | None]":
+        def alone(entry: Entry, index: int | None) -> Source:
+            own = Source(self.name, entry, channel=index)
+            return replace(own, mask=self.mask) if own.header()[0].matches(self.header()[0]) else own
+
+        return [alone(channel.entry, channel.index) if channel.entry else None for channel in self.channels]
 
     def _open(self) -> Stored:
         stored = self.image.open(has_channels=self.channel is not None)
@@ -116,22 +139,26 @@ def collect_sources(
     *,
     labels: "Images | None" = None,
     masks: "Images | None" = None,
-    channel: int | None = None,
+    channel: Choice = None,
     ndim: int | None = None,
+    known_channels: Sequence[str] | None = None,
     wants_labels: bool = True,
 ) -> list[Source]:
     """List the images and pair them with their labels and masks.
 
     Each of the three is an (n, *shape) array, a path (file, folder, list file, .npy or .npz stack), or a list
     of arrays, paths and nibabel images. `ndim`, where an atlas already fixes it, settles whether an array
-    with three axes is one volume or a stack of 2D images.
+    with three axes is one volume or a stack of 2D images. Its `known_channels` likewise settle which to read.
 
     Where none are given, the labels and masks that the input itself holds are taken. Sources pass as they are.
     """
     if isinstance(inputs, list) and inputs and all(isinstance(each, Source) for each in inputs):
         return cast(list[Source], inputs)
-    channel = _checked_channel(channel)
-    listing = Lister(ndim=ndim, has_channels=channel is not None).listing(inputs)
+    choice = checked_choice(channel)
+    if known_channels and not isinstance(choice, tuple):
+        choice = () if choice is None else (choice,)
+    channel, wanted = (0, choice) if isinstance(choice, tuple) else (choice, None)
+    listing = Lister(ndim=ndim, has_channels=channel is not None, has_columns=wanted is not None).listing(inputs)
     if not listing.places:
         raise InputError("no images were given")
     given = {
@@ -139,7 +166,7 @@ def collect_sources(
         for noun, source in ((LABELS, labels), (MASK, masks))
         if source is not None
     }
-    beside = select_subjects(listing, given)
+    beside = select_subjects(listing, given, wanted, known_channels)
     images = listing.entries
     partners: dict[str, Partners] = {noun: [None] * len(images) for noun in (LABELS, MASK)}
     for noun in (LABELS, MASK):
@@ -150,7 +177,11 @@ def collect_sources(
             partners[noun] = _unasked_partners(listing, noun, beside if noun == LABELS else [], channel)
     listing.warn_of_unused(partners[LABELS] + partners[MASK])
     columns = distinct_names(images), images, partners[LABELS], partners[MASK]
-    return [Source(*row, channel) for row in zip(*columns, strict=True)]
+    sources = [Source(*row, channel) for row in zip(*columns, strict=True)]
+    for number, row in enumerate(listing.channels):
+        first = next(own for own in row if own.entry)
+        sources[number] = replace(sources[number], channel=first.index, channels=row * (len(row) > 1))
+    return sources
 
 
 def find_partners(
@@ -174,7 +205,7 @@ def labels_or_target(labels: "Images | None", y: Any) -> "Images | None":
 
 def _list_partners(images: Listing, given: Any, noun: str, channel: int | None) -> Listing:
     ndim = images.entries[0].open(channel is not None).grid.ndim
-    return Lister(noun, ndim, descend=True).listing(given)
+    return Lister(noun, ndim, has_columns=bool(images.columns), descend=True).listing(given)
 
 
 def _unasked_partners(listing: Listing, noun: str, beside: list[Entry], channel: int | None) -> Partners:
@@ -205,15 +236,18 @@ def _unasked_partners(listing: Listing, noun: str, beside: list[Entry], channel:
     return found
 
 
-def collect_classes(folder: str, channel: int | None) -> tuple[list[Entry], list[str]]:
+def collect_classes(folder: str, channel: Choice) -> tuple[list[Entry | Source], list[str]]:
     """The images in each folder of `folder`, and for each the name of its folder."""
     with reading(folder):
         homes = [path for path in sorted(Path(folder).iterdir()) if path.is_dir() and is_visible(path.name)]
     if len(homes) < 2:
         raise InputError(f"{folder}: must hold one folder of images for each class, and at least two")
     lister = Lister(has_channels=channel is not None)
-    found = []
+    found: list[tuple[Entry | Source, str]] = []
     for home in homes:
+        if isinstance(checked_choice(channel), tuple):
+            found += [(source, home.name) for source in collect_sources(home, channel=channel, wants_labels=False)]
+            continue
         select_subjects(listing := lister.listing(home), {})
         listing.warn_of_unused()
         found += [(entry, home.name) for entry in listing.entries]
@@ -225,6 +259,8 @@ def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:
     first_of: dict[int, Source] = {}
     for source in sources:
         first_of.setdefault(source.check().ndim, source)
+        if [own.name for own in source.channels] != [own.name for own in sources[0].channels]:
+            raise InputError(f"{source.origin}: has other channels than {sources[0].origin}")
         if len(first_of) > 1:
             raise InputError(
                 f"{first_of[2].origin} is 2D but {first_of[3].origin} is 3D; all images must be one or the other"
@@ -237,7 +273,6 @@ def check_sources(sources: Sequence[Source], minimum: int = 2) -> None:
 
 def read_image(image: ImageLike, channel: int | None = None) -> Image:
     """One image from a path, an array or a nibabel image. It may be blank, as a reference grid often is."""
-    channel = _checked_channel(channel)
     entry = Lister(ndim=3, has_channels=channel is not None).single(image)
     return Source(entry.stem, entry, channel=channel)._read()
 
@@ -247,12 +282,6 @@ def read_label_map(labels: ImageLike) -> Image:
     entry = Lister(LABELS, ndim=3).single(labels)
     stored = entry.open()
     return Image(values.label_values(stored, entry.origin), stored.grid, entry.origin, stored.kind)
-
-
-def _checked_channel(channel: object) -> int | None:
-    if channel is not None and not isinstance(channel, numbers.Integral):
-        raise InputError(f"channel must be a whole number, counted from 0, not {channel!r}")
-    return None if channel is None else int(channel)
 
 
 def _digest(image: Image | None) -> bytes:

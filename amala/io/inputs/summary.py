@@ -1,6 +1,7 @@
 """What was found, in a line to read before the long work. What was passed over has had its warnings."""
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,7 +25,9 @@ def summary_of(sources: Sequence[Source], with_labels: bool = True) -> str:
     parts.append(f"{sum(source.mask is not None for source in sources) or 'none'} with masks")
     if n_marked := sum(source.landmarks is not None for source in sources):
         parts.append(f"{n_marked} with landmarks")
-    return f"Found {found}: {', '.join(parts)}"
+    counts = Counter(channel.name for source in sources for channel in source.channels if channel.entry)
+    channels = [f"{count} with {'channel ' * name.isdecimal()}{name}" for name, count in counts.items()]
+    return f"Found {found}: {', '.join(channels + parts)}"
 
 
 def _label_values(sources: list[Source]) -> str:

@@ -21,7 +21,7 @@ def _chosen_channels(stored: Stored, channel: int | None, name: str) -> slice:
     if channel is None and count > 1 and not stored.is_colour and stored.palette is None:
         raise InputError(
             f"{name}: holds {count} channels or time points; "
-            f"choose one, from 0 to {count - 1}, with --channel (channel= in Python)"
+            f"choose one, from 0 to {count - 1}, or all, with --channel (channel= in Python)"
         )
     if channel is not None and not 0 <= channel < count:
         has = "only channel 0" if count == 1 else f"channels 0 to {count - 1}"

@@ -13,7 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from amala._arrays import Arrays, add_arrays, join_arrays, nest, part_of
+from amala._arrays import Arrays, add_arrays, join_arrays, nest, part_of, row_sums
 from amala.execution.population import Block, Population
 from amala.models.defaults import DRAWING_SHARE, FEWEST_MEMBERS, N_DRAWS
 from amala.models.mixture import membership
@@ -21,6 +21,7 @@ from amala.models.mixture.membership import ComponentPopulation, MixtureState, r
 from amala.models.mixture.scoring import Scorer, Scoring
 from amala.models.mixture.start import start_assignments
 from amala.models.template import tasks
+from amala.models.template.appearance.temperature import no_residuals
 from amala.models.template.model import TemplateModel
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
@@ -102,7 +103,7 @@ class MixtureModel:
         return _stack([model.completed(results[k]) for k, model in enumerate(self._components)])
 
     def maximize(self, statistics: Statistics, parameters: Mixture, stage: Stage) -> Mixture:
-        pooled = {"residuals": statistics["residuals"].sum(axis=0)}
+        pooled = {name: statistics[name].sum(axis=0) for name in no_residuals(self.phase.resolution.settings)}
         components = [
             model.maximize(of_component(statistics, k) | pooled, parameters.components[k], stage)
             for k, model in enumerate(self._components)
@@ -177,12 +178,13 @@ def _score(
 
 def _tie(components: Sequence[Parameters], statistics: Statistics, groups: Groups) -> Mixture:
     """One noise level for all, and weights under a Dirichlet prior that is worth an image each."""
-    levels = [(one.likelihood.noise_variance, one.likelihood.temperature) for one in components]
-    shared = np.average(levels, axis=0, weights=statistics["observed"] + 1e-9).tolist()
-    noise = dict(zip(("noise_variance", "temperature"), shared, strict=True))
+    likelihoods, observed = [one.likelihood for one in components], statistics["observed"] + 1e-9
+    variances = np.average([one.noise_variances for one in likelihoods], axis=0, weights=observed)
+    temperature = float(np.average([one.temperature for one in likelihoods], weights=row_sums(observed)))
+    tied = (replace(one, temperature=temperature).with_noise(variances) for one in likelihoods)
     counts = statistics["count"] + 1
     return Mixture(
-        tuple(replace(one, likelihood=replace(one.likelihood, **noise)) for one in components),
+        tuple(replace(one, likelihood=likelihood) for one, likelihood in zip(components, tied, strict=True)),
         counts / np.bincount(groups.of_components, counts)[groups.of_components],
     )
 

@@ -58,7 +58,7 @@ def _sketch(resolution: Resolution, images: np.ndarray, n_threads: int) -> np.nd
 
     reduced = resolution.downsample(images, n_threads)
     observed = np.isfinite(reduced)
-    width = (0, *[1] * len(resolution.shape))
+    width = (0, *[0] * len(resolution.settings.channels), *[1] * len(resolution.shape))
     total = gaussian_filter(np.where(observed, reduced, np.float32(0)), width)
     weight = gaussian_filter(observed.astype(np.float32), width)
     return np.asarray((total + 1e-3 * resolution.settings.mean_level) / (weight + 1e-3))
@@ -96,15 +96,15 @@ def tangent_distances(resolution: Resolution, images: np.ndarray) -> np.ndarray:
     """d[i, j] = min over u of |y_j - y_i - J_i u|^2 + v |u|^2, with u the smoothest z over their prior SD."""
     m, settings = min(N_TANGENTS, resolution.dim), resolution.settings
     fields = resolution.linear_deformation.displacement(np.eye(m, resolution.dim) * np.sqrt(resolution.prior_variance))
-    fields = fields.reshape(m, settings.ndim, -1)
+    fields = fields.reshape(m, settings.ndim, *[1] * len(settings.channels), *resolution.shape)
     ridge = TANGENT_NOISE * settings.contrast**2 * np.eye(m)
     sides = resolution.sides
     flat, distances = images.reshape(len(images), -1), _squared_distances(images, images)
     for index, image in enumerate(images):
         tangents: np.ndarray = np.sum(
             [
-                fields[:, axis] * np.gradient(image, float(side), axis=axis).ravel()
-                for axis, side in enumerate(sides)
+                (fields[:, axis] * np.gradient(image, float(side), axis=axis)).reshape(m, -1)
+                for axis, side in enumerate(sides, start=-settings.ndim)
                 if image.shape[axis] > 1
             ],
             axis=0,

@@ -6,6 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
+from amala._arrays import row_sums
 from amala._core.fields import jacobian_determinant
 from amala.models.defaults import (
     LEAST_STEPS,
@@ -28,7 +29,7 @@ from amala.samplers.metric import Metric
 class PosteriorModes:
     z: np.ndarray  # (n, dim), the posterior modes
     images: np.ndarray  # as the model compared them: with their shading removed
-    n_observed: np.ndarray  # voxels of each image
+    n_observed: np.ndarray  # voxels of each image, in each channel
     misfit: np.ndarray  # the mean squared residual over them
     log_density: np.ndarray  # of the tempered posterior at z, without its constant
 
@@ -64,8 +65,8 @@ class ModeFinder:
             n_steps = int(np.ceil(effort * (REGISTER_FINE_STEPS if resolution.shrink == 1 else settings.search_steps)))
             target = posterior(parameters, seen, n_threads=n_threads)
             z, log_density = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)
-        n_observed = np.isfinite(seen).reshape(len(z), -1).sum(axis=1)
-        misfit = parameters.likelihood.squared_residuals(seen, z, n_threads) / np.maximum(n_observed, 1)
+        n_observed = np.isfinite(seen).reshape(len(z), *settings.channels, -1).sum(axis=-1)
+        misfit = parameters.likelihood.squared_residuals(seen, z, n_threads) / np.maximum(row_sums(n_observed), 1)
         return PosteriorModes(z, seen, n_observed, misfit, log_density)
 
 
@@ -112,8 +113,8 @@ def log_evidence(parameters: Parameters, modes: PosteriorModes, n_threads: int =
 
     The temperature is no part of the model: it only leads the way to `modes`, from which the ascent goes on.
     """
-    exact = parameters.at_temperature(1.0)
-    evidence = -0.5 * modes.n_observed * np.log(2 * np.pi * exact.likelihood.noise_variance)
+    exact = parameters.exact()
+    evidence = -0.5 * row_sums(modes.n_observed * np.log(2 * np.pi * exact.likelihood.noise_variances))
     evidence -= 0.5 * exact.prior.covariance.log_determinant()
     for some in metric_batches(len(evidence), exact.resolution):
         images, z = modes.images[some], modes.z[some]

@@ -67,12 +67,15 @@ class TemplateModel:
     def maximize(self, statistics: Statistics, parameters: Parameters, stage: Stage) -> Parameters:
         """The M-step, and during burn-in the temperature. Iteration 0 is the start of the phase."""
         resolution, settings, k = self.phase.resolution, self.phase.resolution.settings, stage.iteration
-        if stage.burn_in:
-            found = temperature_from(statistics["residuals"], settings)
-            temperature = settings.coarse_temperature(found) if resolution.shrink > 1 else settings.temperature or found
-            parameters = parameters.at_temperature(temperature * self.phase.annealing_at(k))
-        n_steps = FIRST_SOLVER_STEPS if k == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
         likelihood, prior, is_free = parameters.likelihood, parameters.prior, k > self.phase.n_held
+        if stage.burn_in:
+            temperature, cautions = temperature_from(likelihood, statistics)
+            if resolution.shrink > 1:
+                temperature = settings.coarse_temperature(temperature)
+            elif settings.temperature:
+                temperature, cautions = settings.temperature, 1.0
+            likelihood = replace(likelihood, temperature=temperature * self.phase.annealing_at(k), cautions=cautions)
+        n_steps = FIRST_SOLVER_STEPS if k == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
         collapsed = None
         if is_free and self.phase.learns_prior and min(statistics["count"], statistics[LATEST + "count"]) > 1:
             prior = prior.relearnt(statistics, likelihood.temperature, burn_in=stage.burn_in)
@@ -90,9 +93,9 @@ class TemplateModel:
         squares = np.trace(statistics["z_dense"]) + statistics["z_diagonal"].sum()
         place = number, stage.burn_in
         chains = statistics["accepted"] / count, np.sqrt(squares / count / self.phase.resolution.settings.ndim)
-        prior, template = state.parameters.prior, likelihood.template
-        detail = np.sqrt(sum(np.mean(np.square(np.diff(template, axis=axis))) for axis in range(template.ndim)))
-        learnt = np.sqrt(prior.variances.sum() / template.ndim), prior.weight, detail
+        prior, template, ndim = state.parameters.prior, likelihood.template, self.phase.resolution.settings.ndim
+        detail = np.sqrt(sum(np.mean(np.square(np.diff(template, axis=axis))) for axis in range(-ndim, 0)))
+        learnt = np.sqrt(prior.variances.sum() / ndim), prior.weight, detail
         return np.array([*place, likelihood.noise_variance, likelihood.temperature, *chains, state.kappa, *learnt])
 
     def read_parameters(self, arrays: Arrays) -> Parameters:

@@ -20,15 +20,18 @@ def mismatches(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_thre
 
     Both are over the template's squared differences where the image is observed, so plain background does not count.
     """
-    found, axes = np.empty((len(z), 2)), tuple(range(1, images.ndim))
+    found, axes, ndim = np.empty((len(z), 2)), tuple(range(1, images.ndim)), likelihood.resolution.settings.ndim
 
     def measure(batch: slice) -> None:
         warped = likelihood.warp(z[batch])
         residuals = images[batch] - warped
+        if likelihood.channels:  # a noisy channel must not drown the others
+            weights = np.float32(likelihood.noise_ratios).reshape(-1, *[1] * ndim) ** -0.5
+            residuals, warped = weights * residuals, weights * warped
         observed = np.isfinite(residuals)
         residuals[~observed] = 0
         sums = np.zeros((4, len(warped)))
-        for axis in axes:
+        for axis in axes[-ndim:]:
             here, *lagged = ((*[slice(None)] * axis, part) for part in (slice(-2), slice(1, -1), slice(2, None)))
             steps = (warped[here] - warped[lagged[1]]) * observed[here]
             pairs = [(residuals[here], residuals[there]) for there in (here, *lagged)] + [(steps, steps)]

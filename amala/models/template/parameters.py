@@ -26,12 +26,17 @@ class Parameters:
     def at_temperature(self, temperature: float) -> "Parameters":
         return Parameters(replace(self.likelihood, temperature=temperature), self.prior)
 
+    def exact(self) -> "Parameters":
+        return Parameters(replace(self.likelihood, temperature=1.0, cautions=1.0), self.prior)
+
     def to_arrays(self) -> Arrays:
         return {
             "alpha": self.likelihood.alpha,
             "raster": self.likelihood.raster,
             "noise_variance": np.asarray(self.likelihood.noise_variance),
             "temperature": np.asarray(self.likelihood.temperature),
+            "noise_ratios": np.asarray(self.likelihood.noise_ratios),
+            "cautions": np.asarray(self.likelihood.cautions),
             "covariance_dense": self.prior.covariance.dense[0],
             "covariance_diagonal": self.prior.covariance.diagonal[0],
             "centre": self.prior.centre,
@@ -44,6 +49,8 @@ class Parameters:
     def from_arrays(cls, arrays: Arrays, resolution: Resolution) -> "Parameters":
         noise = float(arrays["noise_variance"]), float(arrays["temperature"])
         likelihood = Likelihood(photometry_of(resolution), arrays["alpha"], arrays["raster"], *noise)
+        if resolution.settings.channels:
+            likelihood = replace(likelihood, noise_ratios=arrays["noise_ratios"], cautions=arrays["cautions"])
         covariance = DenseDiagonal(arrays["covariance_dense"][None], arrays["covariance_diagonal"][None])
         centre, weight = resolution.prior_variance, resolution.settings.covariance_weight
         if resolution.settings.learns_prior:

@@ -67,12 +67,17 @@ def spread_sample(n_images: int, resolution: Resolution, turn: int = 0) -> slice
 
 
 def _slope_products(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int) -> np.ndarray:
-    resolution, slopes = likelihood.resolution, likelihood.interpolate(z, True, n_threads)[1]
-    slopes *= np.isfinite(images)[:, None]
-    axis_pairs = np.transpose(np.triu_indices(resolution.settings.ndim))
+    """Summed over the channels, by their weights."""
+    resolution, axis_pairs = likelihood.resolution, np.transpose(np.triu_indices(likelihood.resolution.settings.ndim))
     products = np.empty((len(z), len(axis_pairs), *resolution.shape), np.float32)
-    for index, (a, b) in enumerate(axis_pairs):
-        np.multiply(slopes[:, a], slopes[:, b], out=products[:, index])
+    channels = zip(likelihood.by_channel(images), likelihood.interpolate(z, True, n_threads), strict=True)
+    for channel, (own, (_, slopes)) in enumerate(channels):
+        slopes *= np.isfinite(own)[:, None] * np.float32(np.sqrt(likelihood.channel_weights[channel]))
+        for index, (a, b) in enumerate(axis_pairs):
+            if channel:
+                products[:, index] += slopes[:, a] * slopes[:, b]
+            else:
+                np.multiply(slopes[:, a], slopes[:, b], out=products[:, index])
     return products
 
 

@@ -72,7 +72,7 @@ class Resolution:
         """Full-size images averaged down to this resolution. Mostly unobserved voxels stay unobserved."""
         if self.shape == self.settings.shape:
             return images
-        reduced = np.empty((len(images), *self.shape), np.float32)
+        reduced = np.empty((*images.shape[: -len(self.shape)], *self.shape), np.float32)
 
         def average(batch: slice) -> None:
             observed = np.isfinite(images[batch])

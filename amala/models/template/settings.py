@@ -55,6 +55,7 @@ class Settings:
     """
 
     shape: tuple[int, ...]
+    channels: tuple[int, ...]  # their number, which is an axis before those of `shape`; or no such axis
     voxel: tuple[float, ...]  # its sides
     control_points: tuple[int, ...]
     deformation_sd: float  # of the displacement along an axis, under the prior
@@ -139,6 +140,7 @@ def choose_settings(
     deformation: DeformationKind = "small",
     bias_correction: bool = False,
     is_aligned: bool = False,
+    channels: tuple[int, ...] = (),
 ) -> Settings:
     """Fill in what was left open. Lengths are given in the units of `voxel`."""
     unit = length_unit(voxel)
@@ -161,6 +163,7 @@ def choose_settings(
     annealing = [CHEAP_ANNEALING if k >= CHEAP_SHRINK else 1.0 for k in (*shrinks, 1)]
     return Settings(
         shape=tuple(shape),
+        channels=channels,
         voxel=tuple(sides.tolist()),
         control_points=tuple(counts.tolist()),
         deformation_sd=float(deformation_sd / unit if deformation_sd else np.linalg.norm(sizes)),

@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from amala._arrays import row_sums
 from amala.models.template.appearance.likelihood import Likelihood, image_sums
 from amala.models.template.appearance.shading import remove_shading
-from amala.models.template.appearance.temperature import residual_sums
+from amala.models.template.appearance.temperature import no_residuals, residual_sums
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import spread_sample
 from amala.models.template.resolution import Resolution
@@ -27,7 +28,7 @@ class View:
 
     def misfit(self, likelihood: Likelihood, z: np.ndarray, n_threads: int) -> np.ndarray:
         """Each image's mean squared residual."""
-        return likelihood.squared_residuals(self.images, z, n_threads) / np.maximum(self.sums[:, 0], 1)
+        return likelihood.squared_residuals(self.images, z, n_threads) / np.maximum(row_sums(self.sums[:, 0]), 1)
 
 
 def sufficient_statistics(
@@ -36,8 +37,8 @@ def sufficient_statistics(
     """S(z), with the sums from which the temperature follows."""
     likelihood, members = parameters.likelihood, np.flatnonzero(weights > 0.5)
     statistics = likelihood.statistics(view.images, view.sums, z, weights, n_threads)
-    statistics["residuals"] = np.zeros((2 + parameters.resolution.settings.ndim, 2))
+    statistics |= no_residuals(parameters.resolution.settings)
     if with_residuals and len(members):
         sample = members[spread_sample(len(members), parameters.resolution)]
-        statistics["residuals"] = residual_sums(likelihood, view.images[sample], z[sample], n_threads)
+        statistics |= residual_sums(likelihood, view.images[sample], z[sample], n_threads)
     return statistics | parameters.prior.statistics(z, weights)

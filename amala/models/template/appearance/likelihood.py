@@ -17,23 +17,33 @@ from amala.samplers.target import LogLikelihood
 
 @dataclass(frozen=True)
 class Likelihood:
-    """y(v) = I(v + u(v)) + sigma noise(v). It owns alpha and sigma^2, their statistics S1 and S2, and their M-step."""
+    """y(v) = I(v + u(v)) + sigma noise(v). It owns alpha and sigma^2, their statistics S1 and S2, and their M-step.
+
+    Channels share u, and each has its own I and sigma. Their axis, if there is one, follows that of the images.
+    """
 
     photometry: Photometry
     alpha: np.ndarray
     raster: np.ndarray  # I = mu_p + K_p alpha
-    noise_variance: float  # sigma^2, untempered
+    noise_variance: float  # sigma^2, untempered; of channels, their mean
     temperature: float  # multiplies it in the posterior of z
+    noise_ratios: np.ndarray | float = 1.0  # of each channel's sigma^2 to that mean
+    cautions: np.ndarray | float = 1.0  # and of its temperature
 
     @classmethod
     def flat(cls, resolution: Resolution) -> "Likelihood":
         photometry, settings = photometry_of(resolution), resolution.settings
-        alpha, variance = np.zeros(photometry.shape, np.float32), _bounded(settings.contrast**2, settings)
+        alpha = np.zeros((*settings.channels, *photometry.shape), np.float32)
+        variance = _bounded(settings.contrast**2, settings)
         return cls(photometry, alpha, photometry.raster(alpha), variance, settings.temperature or 1.0)
 
     @property
     def resolution(self) -> Resolution:
         return self.photometry.resolution
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return self.resolution.settings.channels
 
     @property
     def template(self) -> np.ndarray:
@@ -43,9 +53,18 @@ class Likelihood:
     def tempered_variance(self) -> float:
         return self.temperature * self.noise_variance
 
+    @property
+    def noise_variances(self) -> np.ndarray:
+        return np.full(self.channels, self.noise_variance) * self.noise_ratios
+
+    @property
+    def channel_weights(self) -> list[float]:
+        """`tempered_variance` over each one's own."""
+        return (np.ones(self.channels) / (self.noise_ratios * self.cautions)).ravel().tolist()
+
     @cached_property
-    def _pairs(self) -> np.ndarray:
-        return voxels.pair_up(self.raster)
+    def _pairs(self) -> list[np.ndarray]:
+        return [voxels.pair_up(self.raster[channel]) for channel in np.ndindex(self.channels)]
 
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "_pairs"}
@@ -54,35 +73,48 @@ class Likelihood:
         """z -> -|y - I(v + u)|^2 / (2 T sigma^2) and its gradient. Row j of z explains images[which[j]], or image j."""
         chosen = np.arange(len(images)) if which is None else np.ascontiguousarray(which, dtype=np.intp)
         lattice, deformation, variance = self.photometry.lattice, self.photometry.deformation, self.tempered_variance
+        planes, weights = images.reshape(-1, *self.resolution.shape), self.channel_weights
 
         def log_likelihood(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
-            squares, gradient = np.empty(len(z)), np.empty(z.shape) if with_gradient else None
+            squares, gradient = np.zeros(len(z)), np.empty(z.shape) if with_gradient else None
             for batch in deformation.batches(len(z), n_threads):
                 field, pull_back = deformation.coefficients(z[batch], n_threads)
-                squares[batch], force = voxels.mismatch(
-                    lattice, deformation.basis, self._pairs, field, images, chosen[batch], with_gradient, n_threads
-                )
+                forces = []
+                for channel, (pairs, weight) in enumerate(zip(self._pairs, weights, strict=True)):
+                    rows = chosen[batch] * len(weights) + channel
+                    own, force = voxels.mismatch(
+                        lattice, deformation.basis, pairs, field, planes, rows, with_gradient, n_threads
+                    )
+                    squares[batch] += weight * own
+                    forces.append(force * weight if with_gradient and weight != 1 else force)
                 if gradient is not None:
-                    gradient[batch] = pull_back(force, 1 / variance)
+                    gradient[batch] = pull_back(sum(forces[1:], forces[0]), 1 / variance)
             return squares * (-0.5 / variance), gradient
 
         return log_likelihood
 
     def squared_residuals(self, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """Their sum over each image's observed voxels."""
-        return -2 * self.tempered_variance * self.of(images, n_threads=n_threads)(z, False)[0]
+        plain = replace(self, noise_ratios=1.0, cautions=1.0) if self.channels else self
+        return -2 * self.tempered_variance * plain.of(images, n_threads=n_threads)(z, False)[0]
 
     def warp(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """The template deformed by each row of z."""
-        warped = np.empty((len(z), *self.resolution.shape), np.float32)
+        warped = np.empty((len(z), *self.channels, *self.resolution.shape), np.float32)
         for batch in self.resolution.batches(len(z)):
-            warped[batch] = self.interpolate(z[batch], False, n_threads)[0]
+            for channel, (own, _) in zip(
+                np.ndindex(self.channels), self.interpolate(z[batch], False, n_threads), strict=True
+            ):
+                warped[batch, *channel] = own
         return warped
 
-    def interpolate(self, z: np.ndarray, with_slopes: bool, n_threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
-        """I(v + u(v)), and the slopes of I there, (n, ndim, *shape), from one node of the raster to the next."""
-        displacement = self.photometry.deformation.displacement(z, n_threads)
-        return voxels.interpolate(self.photometry.lattice, self._pairs, displacement, with_slopes, n_threads)
+    def interpolate(self, z: np.ndarray, with_slopes: bool, n_threads: int = 1) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each channel: I(v + u(v)), and its slopes there, (n, ndim, *shape), from node to node of the raster."""
+        lattice, displacement = self.photometry.lattice, self.photometry.deformation.displacement(z, n_threads)
+        return [voxels.interpolate(lattice, pairs, displacement, with_slopes, n_threads) for pairs in self._pairs]
+
+    def by_channel(self, images: np.ndarray) -> list[np.ndarray]:
+        return [images[:, *channel] for channel in np.ndindex(self.channels)]
 
     def statistics(
         self, images: np.ndarray, sums: np.ndarray, z: np.ndarray, weights: np.ndarray, n_threads: int = 1
@@ -91,31 +123,42 @@ class Likelihood:
 
         They stand for S1 and S2, which are the same with K_p applied. The solve for alpha does that.
         """
-        photometry = self.photometry
-        projection = np.zeros(photometry.raster_shape, np.float32)
-        gram = np.zeros(voxels.gram_shape(photometry.raster_shape), np.float32)
+        photometry, lattice = self.photometry, self.photometry.lattice
+        projection = np.zeros((*self.channels, *photometry.raster_shape), np.float32)
+        gram = np.zeros((*self.channels, *voxels.gram_shape(photometry.raster_shape)), np.float32)
         for batch in self.resolution.batches(len(z)):
             u = photometry.deformation.displacement(z[batch], n_threads)
-            voxels.accumulate(photometry.lattice, u, images[batch], weights[batch], projection, gram, n_threads)
-        observed, squares = map(np.asarray, weights @ sums)
+            for channel in np.ndindex(self.channels):
+                own = np.ascontiguousarray(images[batch, *channel])
+                voxels.accumulate(lattice, u, own, weights[batch], projection[channel], gram[channel], n_threads)
+        observed, squares = map(np.asarray, np.tensordot(weights, sums, 1))
         return {"observed": observed, "squares": squares, "projection": projection, "gram": gram}
 
     def maximize(self, statistics: Statistics, n_solver_steps: int, n_threads: int = 1) -> "Likelihood":
         """A generalised M-step: a few steps on alpha from where it is, then the sigma^2 that is best for it."""
-        settings, n_observed = self.resolution.settings, float(statistics["observed"])
-        alpha, raster, explained = self.photometry.solve(
-            statistics["projection"],
-            statistics["gram"],
-            min(self.noise_variance, (MOST_NOISE * settings.spread) ** 2 + 1e-8 * settings.contrast**2),
-            self.alpha,
-            temperature=self.temperature,
-            coverage=n_observed / self.resolution.n_voxels,
-            n_steps=n_solver_steps,
-            n_threads=n_threads,
-        )
+        settings, variances = self.resolution.settings, np.array(self.noise_variances)
+        alpha, raster = np.empty_like(self.alpha), np.empty_like(self.raster)
         prior_squares = NOISE_WEIGHT * (NOISE_CENTRE * settings.contrast) ** 2
-        variance = (float(statistics["squares"]) - explained + prior_squares) / (n_observed + NOISE_WEIGHT)
-        return replace(self, alpha=alpha, raster=raster, noise_variance=_bounded(variance, settings))
+        for channel in np.ndindex(self.channels):
+            n_observed, squares = (float(statistics[name][channel]) for name in ("observed", "squares"))
+            alpha[channel], raster[channel], explained = self.photometry.solve(
+                statistics["projection"][channel],
+                statistics["gram"][channel],
+                min(float(variances[channel]), (MOST_NOISE * settings.spread) ** 2 + 1e-8 * settings.contrast**2),
+                self.alpha[channel],
+                temperature=self.temperature,
+                coverage=n_observed / self.resolution.n_voxels,
+                n_steps=n_solver_steps,
+                n_threads=n_threads,
+            )
+            if n_observed or not channel:  # a component of a mixture may have no image with this channel
+                variances[channel] = _bounded(
+                    (squares - explained + prior_squares) / (n_observed + NOISE_WEIGHT), settings
+                )
+        return replace(self, alpha=alpha, raster=raster).with_noise(variances)
+
+    def with_noise(self, variances: np.ndarray) -> "Likelihood":
+        return replace(self, noise_variance=float(variances.mean()), noise_ratios=variances / variances.mean())
 
     def resampled(self, resolution: Resolution, n_threads: int = 1) -> "Likelihood":
         """The raster, interpolated or averaged at another level's nodes. alpha is not carried over."""
@@ -131,13 +174,14 @@ class Likelihood:
 
 
 def image_sums(resolution: Resolution, images: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """(n, 2): each image's number of observed voxels, and their sum of squares."""
-    flat, sums = images.reshape(len(images), -1), np.empty((len(images), 2))
+    """(n, 2, *channels): each image's number of observed voxels, and their sum of squares."""
+    channels = resolution.settings.channels
+    flat, sums = images.reshape(len(images), *channels, -1), np.empty((len(images), 2, *channels))
 
     def add_up(batch: slice) -> None:
         observed = np.isfinite(flat[batch])
-        sums[batch, 0] = np.count_nonzero(observed, axis=1)
-        sums[batch, 1] = np.square(np.where(observed, flat[batch], 0)).sum(axis=1, dtype=float)
+        sums[batch, 0] = np.count_nonzero(observed, axis=-1)
+        sums[batch, 1] = np.square(np.where(observed, flat[batch], 0)).sum(axis=-1, dtype=float)
 
     resolution.for_batches(add_up, len(images), n_threads)
     return sums

@@ -55,7 +55,8 @@ class Photometry:
     def crop(self, raster: np.ndarray) -> np.ndarray:
         """The raster's values at the voxels."""
         start, step = self.resolution.settings.margin * self.refinement, self.refinement
-        return raster[tuple(slice(start, start + step * size, step) for size in self.resolution.shape)]
+        box = [slice(start, start + step * size, step) for size in self.resolution.shape]
+        return raster[(slice(None),) * (raster.ndim - len(box)) + tuple(box)]
 
     def raster(self, alpha: np.ndarray, n_threads: int = 1) -> np.ndarray:
         return self._expand(alpha, n_threads) + self.mean_level

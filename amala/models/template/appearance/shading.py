@@ -43,14 +43,14 @@ def _windows(resolution: Resolution) -> tuple[voxels.Separable, voxels.Separable
 
 
 def estimate_shading(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """(n, 2, *knots): the gain and offset that take each image to the deformed template, window by window.
+    """(n, 2, *channels, *knots): the gain and offset that take each image to the deformed template, window by window.
 
     The image is regressed on the template, not the reverse, since the noise is in the image. Where the
     template is flat, a ridge keeps the gain at 1.
     """
     resolution = likelihood.resolution
     mean, ridge = _windows(resolution)[0], resolution.settings.shading_ridge * resolution.settings.contrast**2
-    shading = np.empty((len(z), 2, *mean.shape), np.float32)
+    shading = np.empty((len(z), 2, *likelihood.channels, *mean.shape), np.float32)
 
     def regress(batch: slice) -> None:
         observed = np.isfinite(images[batch])

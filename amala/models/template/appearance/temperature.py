@@ -1,25 +1,63 @@
 """How far to distrust the likelihood, whose white noise real residuals are not.
 
-If the noise is larger on edges than elsewhere, or correlated between neighbours, the gradient of the
-log-likelihood varies more than its curvature says, and the posterior is too narrow by their ratio. Both parts
-of that ratio are 1 for white noise.
+If the noise is larger on edges than elsewhere, or correlated between neighbours or between channels, the gradient of
+the log-likelihood varies more than its curvature says, and the posterior is too narrow by their ratio. Each part of
+that ratio is 1 for white noise.
 """
 
 import numpy as np
 
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.settings import Settings
+from amala.saem.approximation import Statistics
 
 
-def residual_sums(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+def no_residuals(settings: Settings) -> Statistics:
+    forces = {"forces": np.zeros(2 * settings.channels)} if settings.channels else {}
+    return {"residuals": np.zeros((*settings.channels, 2 + settings.ndim, 2)), **forces}
+
+
+def residual_sums(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> Statistics:
+    """Each channel's `_ratios`, and the inner products of the forces with which the channels pull."""
+    ratios, forces = [], []
+    for own, (warped, slopes) in zip(
+        likelihood.by_channel(images), likelihood.interpolate(z, True, n_threads), strict=True
+    ):
+        observed = np.isfinite(own)
+        residuals = np.where(observed, own - warped, 0)
+        ratios.append(_ratios(residuals, slopes, observed))
+        if likelihood.channels:
+            forces.append((slopes * residuals[:, None]).ravel())
+    products = {"forces": np.array([[a @ b for a in forces] for b in forces], dtype=float)} if forces else {}
+    return {"residuals": np.reshape(ratios, (*likelihood.channels, -1, 2)), **products}
+
+
+def temperature_from(likelihood: Likelihood, sums: Statistics) -> tuple[float, np.ndarray | float]:
+    """And the channels' cautions: each has its own temperature, and those that say the same count once."""
+    settings = likelihood.resolution.settings
+    everywhere, on_edges, *correlations = np.transpose(
+        sums["residuals"][..., 0] / np.maximum(sums["residuals"][..., 1], 1e-30)
+    )
+    correlation = np.clip(correlations, 0, 0.95)
+    spread = np.prod((1 + correlation) / (1 - correlation), axis=0)
+    found = on_edges / np.maximum(everywhere, 1e-30) * spread**settings.temperature_power
+    found = np.clip(found, 1, settings.most_temperature)
+    if not settings.channels:
+        return float(found), 1.0
+    is_seen = everywhere > 0
+    mean = float(np.exp(np.log(found).sum() / max(is_seen.sum(), 1)))
+    cautions = np.where(is_seen, found / mean, 1)
+    weights = 1 / (cautions * likelihood.noise_ratios)
+    redundancy = weights @ sums["forces"] @ weights / max(weights**2 @ sums["forces"].diagonal(), 1e-30)
+    return mean, cautions * max(float(redundancy), 1)
+
+
+def _ratios(residuals: np.ndarray, slopes: np.ndarray, observed: np.ndarray) -> np.ndarray:
     """(2 + ndim, 2): numerators and denominators.
 
     They are of the mean squared residual, the same weighted by the template's squared slope, and the
     correlation between neighbours along each axis.
     """
-    warped, slopes = likelihood.interpolate(z, True, n_threads)
-    observed = np.isfinite(images)
-    residuals = np.where(observed, images - warped, 0)
     squares, edges = residuals * residuals, np.einsum("na...,na...->n...", slopes, slopes) * observed
     sums = [(squares.sum(), np.count_nonzero(observed)), (np.vdot(squares, edges), edges.sum())]
     for axis in range(1, residuals.ndim):
@@ -28,11 +66,3 @@ def residual_sums(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_t
         flat = residuals.reshape(-1)
         sums.append((np.dot(flat[lag:], flat[:-lag]), sums[0][0]))
     return np.array(sums, dtype=float)
-
-
-def temperature_from(sums: np.ndarray, settings: Settings) -> float:
-    everywhere, on_edges, *correlations = sums[:, 0] / np.maximum(sums[:, 1], 1e-30)
-    correlation = np.clip(correlations, 0, 0.95)
-    spread = np.prod((1 + correlation) / (1 - correlation))
-    found = on_edges / max(everywhere, 1e-30) * spread**settings.temperature_power
-    return float(np.clip(found, 1, settings.most_temperature))
