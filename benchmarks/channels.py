@@ -1,6 +1,6 @@
 """Several channels against one.
 
-    python benchmarks/channels.py [simulated] [elderly]
+python benchmarks/channels.py [simulated] [elderly]
 """
 
 import numpy as np

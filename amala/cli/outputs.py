@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -22,7 +22,7 @@ from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, find_partners
 from amala.io.points.files import write_points
-from amala.io.storage import PathLike, rows_without, write_csv
+from amala.io.storage import PathLike, rows_of, rows_without, write_csv
 from amala.pipeline.formats import FILE_NAME, write_model
 from amala.report.content import atlases_of
 
@@ -48,7 +48,7 @@ def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
             export.write_labels(folder / f"{stem}_labels", atlas.label_map_, frame.grid, frame.kind)
         if marks := fit_of(atlas).fitted.landmarks:
             write_points(folder / f"{stem}_landmarks", marks, fit_of(atlas).fitted.view)
-    write_csv(folder / "subjects.csv", _rows({name: x for name, x in model.subjects_.items() if name != "index"}))
+    write_csv(folder / "subjects.csv", rows_of({name: x for name, x in model.subjects_.items() if name != "index"}))
 
 
 def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **options: bool) -> None:
@@ -74,7 +74,7 @@ def write_predictions(classifier: "AtlasClassifier", inputs: Images, path: PathL
         "class": classes[probabilities.argmax(axis=1)],
         **{f"probability_{name}": column for name, column in zip(classes, probabilities.T, strict=True)},
     }
-    write_csv(path, _rows(table))
+    write_csv(path, rows_of(table))
 
 
 def registration_files(sources: Sequence[Source]) -> str:
@@ -125,12 +125,12 @@ def write_tables(registrations: Sequence[Registration], folder: Path) -> Arrays:
         for label, volume in one.volumes.items():
             ends = zip(("low_90", "high_90"), intervals.get(label, ()), strict=False)
             row = {name: end if np.isfinite(end) else "" for name, end in ends}
-            row["calibrated"] = is_calibrated[label] and volume > 0
+            row["calibrated"] = is_calibrated[label] and volume > 0 and not one._subject.placement.is_foreign
             volumes.append({"name": one.name, "label": label, "volume": volume, **row})
     if volumes or (folder / "volumes.csv").exists():
         write_csv(folder / "volumes.csv", [*rows_without(folder / "volumes.csv", names), *volumes])
     earlier = rows_without(folder / "registrations.csv", names)
-    write_csv(folder / "registrations.csv", [*earlier, *_rows(table)])
+    write_csv(folder / "registrations.csv", [*earlier, *rows_of(table)])
     return {name: np.append(x, _column([row.get(name) or "" for row in earlier], x.dtype)) for name, x in table.items()}
 
 
@@ -142,8 +142,3 @@ def _column(cells: list[str], like: np.dtype) -> np.ndarray:
         with suppress(ValueError):  # it is blank, or was edited
             numbers[row] = float(cell)
     return numbers
-
-
-def _rows(table: Mapping[str, object]) -> Iterator[dict[str, object]]:
-    columns = (np.asarray(column).tolist() for column in table.values())
-    return (dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True))

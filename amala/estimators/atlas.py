@@ -209,7 +209,9 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         return np.sqrt(np.maximum(fitted.variation.local_variance(thread_count(self.n_jobs)), 0)) * fitted.unit
 
     def _model(self, data: Training, phase: Phase) -> TemplateModel:
-        return TemplateModel(data.population, phase, data.seed, data.n_threads, data.strays)
+        return TemplateModel(
+            data.population, phase, data.seed, data.n_threads, data.strays, data.suspects, phase is data.plan[-1]
+        )
 
     def _summarize(self, data: Training, end: Progress[Parameters]) -> AtlasFit:
         parameters = end.state.parameters

@@ -1,6 +1,6 @@
 """From an atlas to a study's result: where and how much shape differs with the subjects' covariates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +16,7 @@ from amala.io import export
 from amala.io.inputs.covariates import Table
 from amala.io.inputs.listing import ImageLike, Images
 from amala.io.inputs.sources import Source
-from amala.io.storage import PathLike, write_csv
+from amala.io.storage import PathLike, rows_of, write_csv
 from amala.io.workspace import make_folder
 from amala.pipeline.measures import Measures, measure
 from amala.pipeline.study import LEVEL, Findings, Study
@@ -99,7 +99,7 @@ class Morphometry:
             tables |= {"regional_volumes": self.volumes, "regional_tests": self.regions}
         for name, table in tables.items():
             written.append(folder / f"{name}.csv")
-            write_csv(written[-1], _rows(table))
+            write_csv(written[-1], rows_of(table))
         return written
 
 
@@ -167,9 +167,3 @@ def carry_out(study: Study, atlas: Atlas, sources: Sequence[Source], client: Clu
 
 def _with_covariates(table: Arrays, covariates: Arrays) -> Arrays:
     return table | {f"covariate_{name}" if name in table else name: column for name, column in covariates.items()}
-
-
-def _rows(table: Arrays) -> Iterator[dict[str, object]]:
-    """NaN becomes a blank cell."""
-    for row in zip(*(column.tolist() for column in table.values()), strict=True):
-        yield {name: cell if cell == cell else "" for name, cell in zip(table, row, strict=True)}

@@ -15,13 +15,12 @@ from amala.execution.dask.connection import Cluster
 from amala.io.inputs.sources import Source
 from amala.io.storage import PathLike
 from amala.io.workspace import make_folder
-from amala.models.template.inference import draw_posterior
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.matching import judge_matches, map_blocks
+from amala.pipeline.matching import draw_matches, map_blocks, match_block
 from amala.pipeline.options import AtlasOptions
 from amala.pipeline.previews import is_previewed, plane_of
-from amala.pipeline.quality import announce_flags
+from amala.pipeline.quality import announce_flags, announce_foreign
 from amala.pipeline.verdict import judge_draws, judge_shortening
 from amala.saem.convergence import Verdict
 
@@ -60,7 +59,9 @@ def judge_registrations(found: Sequence[Registration]) -> Verdict:
 
 def announce_registrations(found: Sequence[Registration]) -> list[str]:
     outcome = ", whose labels and warps are not to be trusted"
-    return announce_flags([one.name for one in found], [one.flag for one in found], outcome)
+    n_foreign = sum(one._subject.placement.is_foreign for one in found)
+    flags = announce_flags([one.name for one in found], [one.flag for one in found], outcome)
+    return flags + announce_foreign(n_foreign, len(found), "their volume intervals may be too narrow")
 
 
 def table_of(found: Sequence[Registration]) -> Arrays:
@@ -79,12 +80,11 @@ def planes_of(found: Sequence[Registration]) -> dict[int, np.ndarray]:
 def _register_block(
     fitted: FittedTemplate, request: Request, block: ImageBlock, n_threads: int
 ) -> list[RegistrationData]:
-    modes, draws = fitted.find_modes(block.images, n_threads), np.empty((len(block.images), 0, 0))
+    found, draws = match_block(fitted, block, n_threads), np.empty((len(block.images), 0, 0))
     if request.n_draws:
-        draws = draw_posterior(fitted.parameters, modes, request.n_draws, request.seed, block.indices, n_threads)
-    judged = judge_matches(fitted, block, modes, n_threads)
-    z, columns = modes.z * judged["shortening"][:, None], (column.tolist() for column in judged.values())
-    rows = list(map(RegistrationData, block.subjects, z, modes.misfit, draws, *columns))
+        draws = draw_matches(fitted, block, found, request.n_draws, request.seed, n_threads)
+    columns = (column.tolist() for column in found.judged.values())
+    rows = list(map(RegistrationData, found.subjects, found.z, found.modes.misfit, draws, *columns))
     if (folder := request.folder) is None:
         return rows
 

@@ -63,7 +63,8 @@ class Registration:
     coordinates : (dim,) array
         The most probable z, as `Atlas.transform` gives it.
     residual_rms : float
-        What the deformed template leaves unexplained, in the template's grey levels.
+        What the deformed template leaves unexplained, in the template's grey levels. NaN in a contrast that no map
+        takes to the template's.
     component : int
         Of a mixture, the one that the image was matched to. Otherwise 0.
     """
@@ -343,7 +344,7 @@ class Registration:
 
     @cached_property
     def _votes(self) -> LabelAtlas | None:
-        return self._fitted.labels_for(self._subject, self._transform)
+        return self._fitted.labels_for(self._subject, self._matched.z, self._transform)
 
     @cached_property
     def _volume_draws(self) -> np.ndarray:

@@ -64,6 +64,10 @@ LEAST_OVERLAP = 0.04  # of the mean, for a part of an image to be judged by its 
 AGREEING = 0.95  # a population less alike than this may only be lying every way, so its images are in doubt
 N_PROBES, SEARCH_ROUNDS = 2, 3  # images that test whether a population lies one way; rounds of searching if not
 SAME_ANGLE, SAME_SIZE = 0.6, 1.3  # images within so many radians, and this ratio of sizes, lie one way
+LOOKUP_LEVELS, LOOKUP_ROUNDS = (
+    16,
+    3,
+)  # of the table from another contrast to the mean's, and of improving it and the pose
 LEAST_AGREEMENT_GAIN = 0.02  # in mean similarity, or that share of its lack; for less, images stay as they are stored
 
 # The population's mean

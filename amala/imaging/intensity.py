@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from amala._errors import InputError
-from amala.imaging.defaults import AGREEMENT, LARGE_FACTOR, MOSTLY, Preparation
+from amala.imaging.defaults import AGREEMENT, LARGE_FACTOR, LOOKUP_LEVELS, MOSTLY, Preparation
 from amala.imaging.image import Image
 
 
@@ -126,6 +126,16 @@ def match_moments(levels: GreyScale, aligned: np.ndarray, mean: np.ndarray) -> G
     ratio = float(own.std() / usual.std())
     offset = levels.offset + levels.scale * float(own.mean() - ratio * usual.mean())
     return GreyScale(offset, levels.scale * ratio, levels.error)
+
+
+def looked_up(data: np.ndarray, aligned: np.ndarray, mean: np.ndarray) -> NDArray[np.float32]:
+    """Each grey level becomes what the mean has, on average, where the aligned image has that level."""
+    if not (is_seen := np.isfinite(aligned + mean)).any():
+        return data
+    edges = np.linspace(*np.quantile(aligned[is_seen], [0.002, 0.998]), LOOKUP_LEVELS + 1)
+    counts = np.bincount(levels := np.searchsorted(edges[1:-1], aligned[is_seen]))
+    own, usual = (np.bincount(levels, x[is_seen])[counts > 0] / counts[counts > 0] for x in (aligned, mean))
+    return np.asarray(np.interp(data, own, usual), np.float32)
 
 
 def median_grey_scale(levels: list[GreyScale]) -> GreyScale:

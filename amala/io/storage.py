@@ -109,6 +109,12 @@ def write_csv(path: PathLike, rows: Iterable[Mapping[str, object]]) -> None:
         csv.writer(stream).writerows([_cell(value) for value in line] for line in table)
 
 
+def rows_of(table: Mapping[str, Any]) -> Iterator[dict[str, object]]:
+    """From columns. NaN becomes a blank cell."""
+    for row in zip(*(np.asarray(column).tolist() for column in table.values()), strict=True):
+        yield {name: cell if cell == cell else "" for name, cell in zip(table, row, strict=True)}
+
+
 def rows_without(path: Path, names: Iterable[str]) -> list[dict[str, str]]:
     """The rows that `write_csv` wrote there, if any, except those with these names."""
     if not path.exists():

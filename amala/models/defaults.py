@@ -57,13 +57,20 @@ LEAST_SHADING_WIDTH = 1.0  # in a coarse level's voxels: a narrower window expla
 SHADING_BLEND = 0.6  # of that, between the knots
 SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
 
-# Other contrasts
-IMAGE_KNOTS, TEMPLATE_KNOTS = 12, 8  # of the maps of their grey levels: enough for a few tissues in any order
+# Other contrasts. An image is in one if it leaves so many times the usual mismatch, and its grey levels bend against the
+# template's by this share of their SD. Short of that, shading serves as well.
+FOREIGN_MISMATCH, FOREIGN_BEND = 1.15, 0.09
+FEWEST_VOXELS_FOREIGN = 1024  # in no more than so many, any image would pass for the template in another contrast
+PATCH_WIDTH, SURROUND_WIDTH = 0.7, 2.0  # of a descriptor, and of what it is measured against, in a level's voxels
+FAINT_EDGE = 0.01  # of the mean squared slope: weaker edges are not amplified
+LEAST_DESCRIPTOR = 0.15  # with less the image is flat, where a plain edge has about 1
+# The residuals of descriptors are shared by their channels and by neighbours, and on coarse levels mislead more.
+DESCRIPTOR_TEMPERATURE, COARSE_DESCRIPTOR_CAUTION = 45.0, 3.5
+LEAST_MAPPED = 0.75  # maps of the grey levels take over if they give the right sign to this share of the common edges
+IMAGE_KNOTS, TEMPLATE_KNOTS = 12, 8  # of the maps: enough for a few tissues in any order
 MAP_WIDTH, MAP_RIDGE = 3.0, 0.05  # of the windows in which the template's map may differ; the share that holds it back
 MAP_CAUTION = 2.0  # multiplies the temperature, since no map makes one contrast of another exactly
 LEAST_MAP_SLOPE = 0.3  # where the map is flatter, the image does not show what the template does
-MAP_GAIN = 1.5  # an image is in another contrast if the maps leave so many times less unexplained than a line does
-FEWEST_VOXELS_MAPPED = 1024  # in no more than so many, the maps would explain anything
 
 # Outliers: the structure in a residual is so many times the typical one, and so many robust SDs from it
 OUTLIER_RATIO, OUTLIER_DEVIATIONS = 2.0, 4.0
@@ -91,7 +98,9 @@ CHEAP_ANNEALING = 0.25
 SEARCH_STEPS, REGISTER_FINE_STEPS = 20, 15  # in a round: on a coarse level, which is cheap, and at full size
 SEARCH_CAUTION = 2.0  # the power of the temperature by which less of the noise is taken to average out there
 FINAL_EFFORT = 0.4  # the share of those steps from the mean of a chain to the mode, which is near
-SHORTENING = 0.95  # of a flow that folds, again and again until it does not
+# Within so many control spacings of a fold, a flow loses this share of what is finer than that, up to so many times.
+EASING_WIDTH, EASING, MOST_EASINGS = 1.5, 0.15, 20
+SHORTENING = 0.95  # of one that still folds, again and again until it does not
 
 # SAEM. Its iterations are the budget over the root of the number of voxels: a large image pins its deformation
 # down, so that the ascent leaves little to do, and a small one is cheap.

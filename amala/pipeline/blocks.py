@@ -1,7 +1,7 @@
 """Blocks of images, read from their sources and placed in the template's frame."""
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -26,12 +26,17 @@ class Subject:
     grid: Grid
     placement: Placement
 
+    def taken_as(self, is_foreign: bool) -> "Subject":
+        """Alignment only suspects another contrast, and the model decides."""
+        return replace(self, placement=replace(self.placement, is_foreign=is_foreign))
+
 
 @dataclass(frozen=True, eq=False)
 class ImageBlock:
     indices: range
     subjects: Sequence[Subject]
     images: np.ndarray  # (n, *channels, *shape) in float32 working grey levels, NaN where unobserved
+    may_be_foreign: bool = False  # in another contrast than the template
 
     def rows_of(self, indices: np.ndarray) -> list[int]:
         return np.flatnonzero(np.isin(self.indices, indices)).tolist()
@@ -63,7 +68,7 @@ class BlockRecipe:
             return subject
 
         subjects = map_images(load_one, range(len(images)), self.frame.grid, n_threads)
-        return ImageBlock(self.indices, subjects, images)
+        return ImageBlock(self.indices, subjects, images, self.frame.freedom.contrast)
 
 
 def read_clean(frame: Frame, source: Source) -> list[Image | None]:

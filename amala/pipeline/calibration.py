@@ -44,7 +44,7 @@ def _losses(
     n_threads: int,
 ) -> tuple[object, Arrays]:
     rows, own = select(state)
-    rows = rows[(own.weights[rows] > 0) & np.isin(block.indices.start + rows, chosen)]
+    rows = rows[(own.weights[rows] > 0) & ~own.is_foreign[rows] & np.isin(block.indices.start + rows, chosen)]
     if not len(rows):
         return state, {"losses": np.empty((0, len(frame.of_channels)))}
     view = own.viewing(block, parameters.resolution, n_threads)

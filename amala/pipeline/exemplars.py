@@ -43,6 +43,7 @@ def _collect(
     state: object,
     n_threads: int,
 ) -> tuple[object, Arrays]:
+    is_foreign = select(state)[1].is_foreign
     z, rows, atlas = select(state)[1].chains.position, block.rows_of(chosen), fitted.labels
     assert atlas is not None
     plain = np.searchsorted(atlas.values, window.cut(atlas.hard()))
@@ -53,7 +54,8 @@ def _collect(
         subject = block.subjects[row := rows[number]]
         transform, labels = fitted.transform(z[row], subject), subject.source.read_labels()
         assert labels is not None
-        contrasts[number] = fitted.contrast_in(window, block.images[row], transform)
+        image = fitted.translated(block.images[row], z[row]) if is_foreign[row] else block.images[row]
+        contrasts[number] = fitted.contrast_in(window, image, transform)
         own = window.cut(transform.to_template(np.searchsorted(atlas.values, labels.data) + 1, labels=True))
         codes[number] = np.where(own > 0, own - 1, plain)  # where it does not reach
 

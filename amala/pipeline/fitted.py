@@ -14,6 +14,7 @@ from amala.imaging.points import Points
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors
 from amala.io.views import View
+from amala.models.template.foreign import ForeignModel
 from amala.models.template.inference import ModeFinder
 from amala.models.template.parameters import Parameters
 from amala.models.template.resolution import resolution_of
@@ -108,13 +109,18 @@ class FittedTemplate:
             n_threads=n_threads,
         )
 
-    def labels_for(self, subject: Subject, transform: SubjectTransform) -> LabelAtlas | None:
+    def labels_for(self, subject: Subject, z: np.ndarray, transform: SubjectTransform) -> LabelAtlas | None:
         """The plain vote, or with exemplars the one that is weighted for this subject."""
         if self.labels is None or self.exemplars is None:
             return self.labels
         placed = place(self.frame, subject, read_clean(self.frame, subject.source), transform.n_threads)
+        if subject.placement.is_foreign:
+            placed = self.translated(placed, z)
         contrast = self.contrast_in(self.exemplars.window, placed, transform)
         return self.exemplars.fused(self.labels, contrast, transform.n_threads)
+
+    def translated(self, placed: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return np.asarray(ForeignModel(self.parameters).translated(placed[None], z[None])[0])
 
     def contrast_in(self, window: Window, placed: np.ndarray, transform: SubjectTransform) -> np.ndarray:
         return window.contrast(transform.undeformed(self.leading(placed)), self.leading_template)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,9 +16,11 @@ from amala.execution.dask.connection import Cluster
 from amala.imaging.alignment.frame import Frame
 from amala.io.inputs.sources import Source
 from amala.models.mixture.scoring import Scoring
-from amala.models.template.inference import PosteriorModes, log_evidence, shortening
+from amala.models.template.folds import unfolded
+from amala.models.template.foreign import ForeignModel, are_foreign
+from amala.models.template.inference import PosteriorModes, draw_posterior, log_evidence
 from amala.models.template.outliers import mismatches
-from amala.pipeline.blocks import BlockRecipe, ImageBlock, make_recipes, split_sources
+from amala.pipeline.blocks import BlockRecipe, ImageBlock, Subject, make_recipes, split_sources
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.options import AtlasOptions, freedom_of, wants_turns
 from amala.pipeline.quality import announce_flags, likenesses
@@ -34,7 +37,7 @@ def map_blocks(
     """`work(block, n_threads)` for each block in turn, with few in memory at a time. `work` must pickle."""
     if wants_turns(options) and not (frame.aligner and frame.aligner.plane):
         raise InputError("mirror and pose_search turn images, but this model's own were not; fit it with them too")
-    frame = replace(frame, freedom=freedom_of(options))
+    frame = replace(frame, freedom=freedom_of(options, frame.grid, bool(frame.channels)))
     recipes = make_recipes(sources, frame, split_sources(sources, frame.grid), {})
     with single_threaded_blas(), progress_bar(options.progress, len(sources), "matching") as bar:
         results = run_each(partial(_load_and_work, work), recipes, options.n_jobs, client)
@@ -49,15 +52,52 @@ def find_coordinates(options: AtlasOptions, fitted: FittedTemplate, sources: Seq
     warn_of(judge_shortening(shares.tolist()))
     names = [source.name for source in sources]
     warn_of(announce_flags(names, flags.tolist(), ", whose coordinates are not to be trusted"), UserWarning)
-    return np.asarray(z * shares[:, None] * fitted.unit)
+    return np.asarray(z * fitted.unit)
 
 
-def judge_matches(fitted: FittedTemplate, block: ImageBlock, modes: PosteriorModes, n_threads: int) -> Arrays:
-    """The "shortening", "quality" and "flag" of each new image."""
-    found = likenesses([subject.placement for subject in block.subjects])
-    found["mismatch"] = mismatches(fitted.parameters.likelihood, modes.images, modes.z, n_threads)
-    shares = shortening(fitted.parameters.resolution, modes.z, n_threads)
-    return {"shortening": shares, **fitted.norms.judge(found, is_new=True)}
+class Matches(NamedTuple):
+    """A row for each image of a block."""
+
+    subjects: list[Subject]
+    modes: PosteriorModes
+    z: np.ndarray  # without folds
+    judged: Arrays  # "shortening", "quality" and "flag"
+
+
+def match_block(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> Matches:
+    likelihood, modes = fitted.parameters.likelihood, fitted.find_modes(block.images, n_threads)
+    found, rows = likenesses([subject.placement for subject in block.subjects]), np.empty(0, int)
+    found["mismatch"] = mismatch = mismatches(likelihood, modes.images, modes.z, n_threads)
+    if block.may_be_foreign:
+        rows = np.flatnonzero(
+            are_foreign(likelihood, block.images, modes.z, mismatch, fitted.norms.mismatch, found["is_foreign"])
+        )
+    if len(rows):
+        modes.z[rows], images = fitted.find_modes.foreign(block.images[rows], n_threads)
+        counts = row_sums(np.isfinite(images))
+        modes.misfit[rows] = likelihood.squared_residuals(images, modes.z[rows]) / np.where(counts, counts, np.nan)
+        mapped = rows[counts > 0]  # the others are judged by their first match, since descriptors find edges anywhere
+        mismatch[mapped] = mismatches(likelihood, images[counts > 0], modes.z[mapped], n_threads)
+    z, shares = unfolded(fitted.parameters.resolution, modes.z, n_threads)
+    subjects = [subject.taken_as(row in rows) for row, subject in enumerate(block.subjects)]
+    return Matches(subjects, modes, z, {"shortening": shares, **fitted.norms.judge(found, is_new=True)})
+
+
+def draw_matches(
+    fitted: FittedTemplate, block: ImageBlock, matches: Matches, n_draws: int, seed: int, n_threads: int
+) -> np.ndarray:
+    """From the posterior of each, (n, n_draws, dim)."""
+    z, indices = matches.modes.z, np.array(block.indices)
+    is_foreign = np.array([subject.placement.is_foreign for subject in matches.subjects])
+    draws, rows = np.empty((len(z), n_draws, z.shape[1]), np.float32), np.flatnonzero(~is_foreign)
+    if len(rows):
+        draws[rows] = draw_posterior(
+            fitted.parameters, matches.modes.images[rows], z[rows], n_draws, seed, indices[rows].tolist(), n_threads
+        )
+    for row in np.argwhere(is_foreign):
+        own = ForeignModel(fitted.parameters).near(block.images[row], z[row])
+        draws[row] = draw_posterior(*own, z[row], n_draws, seed, indices[row].tolist(), n_threads)
+    return draws
 
 
 def log_likelihoods(options: AtlasOptions, fitted: FittedTemplate, sources: Sequence[Source]) -> np.ndarray:
@@ -82,9 +122,8 @@ def _load_and_work(work: Callable[[ImageBlock, int], Result], recipe: BlockRecip
 
 
 def _coordinates(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> tuple[np.ndarray, ...]:
-    modes = fitted.find_modes(block.images, n_threads)
-    judged = judge_matches(fitted, block, modes, n_threads)
-    return modes.z, judged["shortening"], judged["flag"]
+    *_, z, judged = match_block(fitted, block, n_threads)
+    return z, judged["shortening"], judged["flag"]
 
 
 def _log_likelihood(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> np.ndarray:

@@ -11,7 +11,7 @@ from amala.execution.dask.connection import Cluster
 from amala.io.inputs.sources import Source
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
-from amala.pipeline.matching import judge_matches, map_blocks
+from amala.pipeline.matching import map_blocks, match_block
 from amala.pipeline.options import AtlasOptions
 from amala.pipeline.previews import is_previewed, plane_of
 
@@ -49,19 +49,18 @@ def measure(
 
 
 def _measure_block(fitted: FittedTemplate, region: np.ndarray, block: ImageBlock, n_threads: int) -> list[Arrays]:
-    modes, atlas = fitted.find_modes(block.images, n_threads), fitted.labels
-    judged = judge_matches(fitted, block, modes, n_threads)
+    (subjects, modes, coordinates, judged), atlas = match_block(fitted, block, n_threads), fitted.labels
     codes = None if atlas is None else np.searchsorted(atlas.values, atlas.hard()).ravel()
 
     def one(row: int) -> Arrays:
-        subject, z, image = block.subjects[row], modes.z[row] * judged["shortening"][row], block.images[row]
+        subject, z, image = subjects[row], coordinates[row], block.images[row]
         transform = fitted.transform(z, subject, max(n_threads // len(block.images), 1))
         # The image as it was matched, in which padding and lettering are unobserved too.
         is_shown = transform.shown(image)
         zoom = subject.placement.magnification**subject.grid.ndim  # a picture's is no part of its subject's size
         jacobian = transform.jacobian()[region] / zoom
         volumes = shown = np.zeros(0)
-        if (votes := fitted.labels_for(subject, transform)) is not None and codes is not None:
+        if (votes := fitted.labels_for(subject, z, transform)) is not None and codes is not None:
             volumes = votes.volumes(transform) * (fitted.volume_errors.factors if fitted.volume_errors else 1) / zoom
             seen, whole = (np.bincount(some, minlength=len(volumes)) for some in (codes[is_shown.ravel()], codes))
             shown = seen / np.maximum(whole, 1)

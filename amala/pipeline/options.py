@@ -1,5 +1,6 @@
 """The options that Atlas, AtlasMixture and AtlasClassifier share, and the model that they ask for."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import Any, get_args
 
@@ -11,8 +12,10 @@ from amala._errors import InputError
 from amala._feedback import warn
 from amala.imaging.alignment.frame import Frame
 from amala.imaging.alignment.search import Freedom
+from amala.imaging.image import Grid
 from amala.io.inputs.channels import Choice
 from amala.io.inputs.listing import ImageLike
+from amala.models.defaults import FEWEST_VOXELS_FOREIGN
 from amala.models.template.settings import DeformationKind, Settings, choose_settings
 from amala.samplers.base import Sampler
 from amala.samplers.registry import get_sampler
@@ -96,10 +99,13 @@ def wants_turns(options: AtlasOptions) -> bool:
     return bool(options.mirror or (options.pose_search and options.pose_search != "auto"))
 
 
-def freedom_of(options: AtlasOptions) -> Freedom:
-    """Where there are several templates, the way that an image lies may be what tells them apart."""
-    search = not hasattr(options, "n_components") if options.pose_search == "auto" else bool(options.pose_search)
-    return Freedom(search, bool(options.mirror))
+def freedom_of(options: AtlasOptions, grid: Grid, has_channels: bool) -> Freedom:
+    """Where there are several templates, the way that an image lies or its contrast may be what tells them apart."""
+    is_one = not hasattr(options, "n_components")
+    search = is_one if options.pose_search == "auto" else bool(options.pose_search)
+    is_large = math.prod(grid.shape) > FEWEST_VOXELS_FOREIGN
+    contrast = is_one and is_large and options.normalize and options.coarse_to_fine and not has_channels
+    return Freedom(search, bool(options.mirror), bool(contrast))
 
 
 def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contrast: float, spread: float) -> Settings:

@@ -10,7 +10,7 @@ from amala._arrays import evenly_spaced
 from amala._errors import InputError
 from amala.imaging.alignment.build import build_frame
 from amala.imaging.alignment.channels import InRegister, choose_leader, frame_of_channel
-from amala.imaging.alignment.frame import Frame, Placement
+from amala.imaging.alignment.frame import FREEDOM, Frame, Placement
 from amala.imaging.image import Image
 from amala.io.inputs.channels import OPTION
 from amala.io.inputs.sources import Source, read_image
@@ -39,7 +39,7 @@ def pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: int
         normalize=options.normalize,
         reference=reference,
         spacing=options.spacing,
-        freedom=freedom_of(options),
+        freedom=freedom_of(options, grid, n_channels > 1),
         reference_align=options.reference_align,
         n_threads=n_threads,
     )
@@ -85,7 +85,7 @@ def _with_channels(
             return replace(frame, name=names[channel])
         images = showing(channel)
         places = {index: known[index] for index in images if index in known}
-        places = places or {index: frame.locate(image) for index, image in images.items()}  # across contrasts
+        places = places or {index: replace(frame, freedom=FREEDOM).locate(image) for index, image in images.items()}
         own = frame_of_channel(frame, [images[index] for index in places], list(places.values()), options.normalize)
         return replace(own, name=names[channel])
 

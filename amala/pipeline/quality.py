@@ -13,7 +13,7 @@ from amala.models.defaults import NEW_IMAGE_ALLOWANCE
 from amala.models.template.outliers import UsualMismatch, robust_sd
 
 MOST_NAMED = 20
-LIKENESSES = ("similarity", "wants_mirror", "part")
+LIKENESSES = ("similarity", "wants_mirror", "part", "is_foreign")
 MIRRORED = "its mirror image fits far better (mirror=True, or --mirror yes, allows that)"
 UNLIKE = "it does not look like the population"
 UNEXPLAINED = "the deformed template leaves much of it unexplained"
@@ -77,6 +77,11 @@ def announce_flags(names: Sequence[str], flags: Sequence[str], outcome: str) -> 
     lists = (f"{some_of(own, MOST_NAMED)}: {reason}." for reason, own in by_reason.items())
     count = sum(map(len, by_reason.values()))
     return ["\n".join([f"Flagged {count} of {len(names)} images{outcome}.", *lists])] if count else []
+
+
+def announce_foreign(count: int, total: int, outcome: str) -> list[str]:
+    text = f"Took {count} of {total} images for another contrast than the template's; the column pose lists them."
+    return [f"{text} They are matched less closely, so {outcome}."] * bool(count)
 
 
 def announce_subjects(table: Arrays) -> list[str]:

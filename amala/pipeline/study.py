@@ -14,6 +14,7 @@ from amala.execution.backends import run_each
 from amala.execution.dask.connection import Cluster
 from amala.execution.memory import memory_refusal, room
 from amala.imaging.alignment.extent import solid_object
+from amala.imaging.alignment.frame import FOREIGN
 from amala.io.inputs.conventions import participant_of
 from amala.io.inputs.covariates import Covariates, Table, read_covariates
 from amala.io.inputs.findings import counted
@@ -24,7 +25,7 @@ from amala.models.regression.permutation import PIECE_VALUES, PermutationTest, T
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.measures import Measures
 from amala.pipeline.options import AtlasOptions
-from amala.pipeline.quality import announce_flags
+from amala.pipeline.quality import announce_flags, announce_foreign
 from amala.pipeline.verdict import judge_shortening
 
 LEVEL = 0.05  # of what is counted and outlined; the p-values themselves are all kept
@@ -104,6 +105,10 @@ class Study:
             lost = some_of(column for column in planned if column not in design.columns)
             notes.append(f"A whole class was flagged, so the design has lost {lost}, and may have another reference.")
         notes += judge_shortening(measures.table["shortening"][used].tolist())
+        n_foreign = sum(FOREIGN in pose for pose in measures.table["pose"][used])
+        notes += announce_foreign(
+            n_foreign, int(used.sum()), "a term that goes with the contrast may show a false effect"
+        )
         rows = np.flatnonzero(used)
         is_complete, note = _complete_voxels(measures, rows)
         places, tested = np.flatnonzero(is_complete), np.zeros_like(self.region)

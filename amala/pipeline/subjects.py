@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 
 from amala._arrays import Arrays, join_arrays
-from amala.models.template.inference import folded_fractions
+from amala.models.template.folds import folded_fractions
 from amala.models.template.outliers import mismatches
 from amala.pipeline.blocks import ImageBlock
 from amala.pipeline.fitted import FittedTemplate
@@ -26,7 +26,7 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
     found = {name: measures.pop(name) for name in (*LIKENESSES, "mismatch")}
     counts = measures.pop("weight") > 0
-    norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts]})
+    norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts & ~found["is_foreign"]]})
     quality, flags = norms.judge(found).values()
     flags = np.where(counts | (flags != ""), flags, UNEXPLAINED)  # on a coarser level
     table = {
@@ -50,7 +50,10 @@ def _measure(
     rows, own = shapes.select(state)
     parameters, resolution, z = fitted.parameters, fitted.parameters.resolution, own.posterior_mean[rows]
     view = own.viewing(block, resolution, n_threads)
-    placements = [block.subjects[row].placement for row in rows]
+    placements = [
+        block.subjects[row].taken_as(is_foreign).placement
+        for row, is_foreign in zip(rows, own.is_foreign[rows].tolist(), strict=True)
+    ]
     return state, {
         "index": block.indices.start + rows,
         "weight": own.weights[rows],

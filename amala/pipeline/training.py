@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,7 @@ from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import ImageBlock, make_recipes, split_sources
 from amala.pipeline.footprint import must_stream, state_bytes
-from amala.pipeline.options import METRICS, AtlasOptions, check_options, settings_for
+from amala.pipeline.options import METRICS, AtlasOptions, check_options, freedom_of, settings_for
 from amala.pipeline.pilot import pilot_frame
 from amala.pipeline.quality import Norms, likenesses
 from amala.samplers.registry import get_sampler
@@ -60,6 +60,15 @@ class Training(Setup):
         is_flagged = Norms.of(self.frame, found).judge(found)["flag"] != ""
         return tuple(np.flatnonzero(is_flagged & ~is_flagged.all()).tolist())
 
+    @cached_property
+    def suspects(self) -> tuple[int, ...] | None:
+        """Likewise those that it takes for another contrast than the mean's."""
+        if not self.frame.freedom.contrast:
+            return None
+        is_foreign = self.population.reduce(_likenesses, join_arrays)["is_foreign"]
+        are_few = np.count_nonzero(~is_foreign & ~np.isin(np.arange(len(is_foreign)), self.strays or ())) < 2
+        return () if are_few else tuple(np.flatnonzero(is_foreign).tolist())
+
 
 def training_sources(
     options: AtlasOptions,
@@ -88,6 +97,7 @@ def prepare(
             frame, at_hand = pilot_frame(options, sources, n_threads)
         else:
             frame, at_hand = known.frame, {index: (None, at) for index, at in enumerate(known.placements)}
+        frame = replace(frame, freedom=freedom_of(options, frame.grid, bool(frame.channels)))
         blocks = known.blocks if known else split_sources(sources, frame.grid)
         recipes = make_recipes(sources, frame, blocks, at_hand)
         stream = must_stream(options, frame, len(sources), available)
@@ -101,7 +111,7 @@ def prepare(
                 plan = plan_fit(settings, get_sampler(options.sampler), len(sources), *effort)
                 known = Setup(frame, settings, plan, blocks, seed)
             yield Training(
-                **vars(known),
+                **vars(known) | {"frame": frame},
                 sources=sources,
                 population=population,
                 mean=mean,

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -29,11 +30,11 @@ def reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> Gro
 
     A mean of images that lie every way shows nothing to match, so they are first matched to one of themselves.
     """
-    if not any(freedom) or len(first.members) < 2 or (found := _match_to_seed(first, freedom, spread)) is None:
+    if not freedom.may_turn or len(first.members) < 2 or (found := _match_to_seed(first, freedom, spread)) is None:
         return first
     basis, matches = found
-    members = [own for own, match in zip(first.members, matches, strict=True) if match.part != Part.TEMPLATE_OBJECT]
-    matches = [match for match in matches if match.part != Part.TEMPLATE_OBJECT]
+    is_kept = [match.part != Part.TEMPLATE_OBJECT and not match.is_foreign for match in matches]
+    members, matches = list(compress(first.members, is_kept)), list(compress(matches, is_kept))
     stances = np.array([_stance(basis, match) for match in matches])
     are_cut = [match.part == Part.OWN_OBJECT for match in matches]
     best, least_gain = first, min(LEAST_AGREEMENT_GAIN, SLACK_SHARE * (1 - first.agreement))
@@ -70,9 +71,12 @@ def _match_to_seed(group: GroupwiseAligner, freedom: Freedom, spread: Spread) ->
 
         return layout.basis, spread(match, rows)
 
-    # Where all are fairly and equally alike, one probe will do, in the first families: turned, and as a negative.
+    # Where all are fairly and equally alike, one probe will do, in the first families: turned, or in other contrasts.
     is_even = likeness[seed, probes[0]] > DOUBTFUL * usual > DOUBTFUL * LOST
-    if all(match.is_as_stored for match in (match_all(seed, probes[:1], 2) if is_even else match_all(seed, probes))[1]):
+    if all(
+        match.is_as_stored
+        for match in (match_all(seed, probes[:1], 2 + freedom.contrast) if is_even else match_all(seed, probes))[1]
+    ):
         return None
     rows = list(range(len(group.members)))
     basis, matches = match_all(seed, rows)

@@ -16,13 +16,14 @@ from amala.imaging.alignment.pyramid import Part, Pyramid, outside_of
 from amala.imaging.alignment.search import Freedom, Match, find_pose
 from amala.imaging.alignment.starts import angle_of
 from amala.imaging.artefacts import without_artefacts
-from amala.imaging.defaults import ALIASING, PREPARATION, SAME_ANGLE, STRAY_LEVELS, Preparation
+from amala.imaging.defaults import ALIASING, DOUBTFUL, LOST, PREPARATION, SAME_ANGLE, STRAY_LEVELS, Preparation
 from amala.imaging.image import Grid, Image, Kind
-from amala.imaging.intensity import GreyScale, match_grey_scale, match_moments, measure_grey_scale
+from amala.imaging.intensity import GreyScale, looked_up, match_grey_scale, match_moments, measure_grey_scale
 from amala.imaging.smoothing import resizing, shrunk
 
 Scaling = Literal["own", "shared", "shared unless stray"]
 FREEDOM = Freedom()
+FOREIGN = "in another contrast"
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,7 @@ class Placement:
     part: int = Part.WHOLE
     magnification: float = 1.0  # of a picture, if it is not the population's; it is no part of the subject's shape
     wants_mirror: bool = False
+    is_foreign: bool = False  # in another contrast than the template
     # With several channels, a row for each: the rigid map from its own world to the subject's, and its offset and
     # scale, which are NaN if the subject lacks it.
     channel_poses: Matrix | None = None
@@ -60,6 +62,7 @@ class Placement:
             f"turned by {np.degrees(angle):.0f} degrees": angle > SAME_ANGLE and not is_mirrored,
             f"magnified {self.magnification:.2g} times": self.magnification != 1,
             "inverted": self.scale < 0,
+            FOREIGN: self.is_foreign,
             "shows part of the template": self.part == Part.OWN_OBJECT,
             "shows more than the template": self.part == Part.TEMPLATE_OBJECT,
         }
@@ -146,7 +149,17 @@ class Frame:
         shared = GreyScale(self.intensity_offset, self.intensity_scale)
         grey_scale = shared if self.scaling == "shared" else measure_grey_scale(image, self.preparation)
         sampled = previewed(image, grey_scale, Grid(self.preview.shape, self.unit_to_template), self.preparation)
-        return self.settle(image.grid, Alignment.in_place(sampled, grey_scale, self.preview, self.preparation.plateau))
+        alignment = Alignment.in_place(sampled, grey_scale, self.preview, self.preparation.plateau)
+        if self.freedom.contrast and (match := alignment.match).similarity < LOST:
+            own = previewed(
+                image,
+                measure_grey_scale(image, self.preparation),
+                Grid(self.preview.shape, self.unit_to_template),
+                self.preparation,
+            )
+            if (similarity := correlation(looked_up(own, own, self.preview), self.preview)) > DOUBTFUL:
+                alignment = alignment._replace(match=match._replace(similarity=similarity, is_foreign=True))
+        return self.settle(image.grid, alignment)
 
     def place(self, image: Image, placement: Placement, n_threads: int = 1) -> NDArray[np.float32]:
         """The image on the template's grid, in working grey levels, NaN where it is unobserved."""
@@ -170,7 +183,7 @@ class Frame:
             if lattice.is_parallel(indices, grid.shape):
                 transform = self.grid.grid_to_world @ np.rint(indices) @ grid.world_to_grid
         match = alignment.match
-        found = match.similarity, int(match.part), match.magnification, match.wants_mirror
+        found = match.similarity, int(match.part), match.magnification, match.wants_mirror, match.is_foreign
         return Placement(transform, grey_scale.offset, grey_scale.scale, *found)
 
     def grey_scale_for(self, own: GreyScale) -> GreyScale:

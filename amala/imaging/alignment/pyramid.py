@@ -13,7 +13,7 @@ from amala.imaging.alignment.extent import Extent, Matrix
 from amala.imaging.artefacts import fill_of
 from amala.imaging.defaults import FADE, LEAST_SURROUNDING, Preparation
 from amala.imaging.image import Grid, Image
-from amala.imaging.intensity import GreyScale, measure_grey_scale
+from amala.imaging.intensity import GreyScale, looked_up, measure_grey_scale
 from amala.imaging.smoothing import blur, resizing, shrunk
 
 
@@ -76,6 +76,13 @@ class Pyramid:
         own.grey_scale, own.grey, own.contrast = self.grey_scale.inverted, 1 - self.grey, [-x for x in self.contrast]
         own.of_object = None
         return own
+
+    def remapped(self, mean: np.ndarray, grid: Grid, pose: Matrix) -> "Pyramid":
+        """In a mean's contrast, from where a pose puts it on the mean's grid."""
+        working = self.grey_scale.tame(self.image.data, self.preparation)
+        own = resample(working, self.image.grid.world_to_grid @ pose @ grid.grid_to_world, grid.shape, order=0)
+        image = replace(self.image, data=looked_up(working, own, mean))
+        return Pyramid(image, GreyScale(0, 1), self.extent, self.resolutions, self.preparation, self.magnification)
 
     @cached_property
     def of_object(self) -> "Pyramid | None":

@@ -25,6 +25,11 @@ class Freedom(NamedTuple):
 
     search: bool = True  # over rotations, the magnification of pictures, cut-out parts and negatives
     mirror: bool = False
+    contrast: bool = True  # whether it may have another one than the mean
+
+    @property
+    def may_turn(self) -> bool:
+        return self.search or self.mirror
 
 
 class Match(NamedTuple):
@@ -33,9 +38,10 @@ class Match(NamedTuple):
     overlap: float
     part: Part = Part.WHOLE
     magnification: float = 1.0
-    is_as_stored: bool = True  # neither turned far, nor magnified, cut or inverted
+    is_as_stored: bool = True  # neither turned far, nor magnified, cut, inverted or remapped
     is_inverted: bool = False
     wants_mirror: bool = False  # its mirror image would match far better, and is not allowed
+    is_foreign: bool = False  # it was matched in the mean's contrast, which is not its own
 
     def gain_over(self, other: "Match") -> float:
         """A small overlap must not win by chance, but a part of an image has one by design."""
@@ -76,13 +82,13 @@ def best_match(
 
     best = _as_stored(aligner, pyramid)
     if freedom.search:
-        best = improved(best, islice(_other_matches(aligner, pyramid, True, False), n_families), 1)
-    if not (aligner.plane and any(freedom)):
+        best = improved(best, islice(_other_matches(aligner, pyramid, freedom, False), n_families), 1)
+    if not (aligner.plane and freedom.may_turn):
         return best, None
     # A mirror image of nearly symmetric anatomy matches almost as usual, so it is suspected sooner.
-    mirrors = _other_matches(aligner, pyramid, freedom.search, True)
+    mirrors = _other_matches(aligner, pyramid, freedom, True)
     mirrored = improved(best, islice(mirrors, 1), defaults.CLEAR_GAIN)
-    if all(freedom):
+    if freedom.search and freedom.mirror:
         mirrored = improved(mirrored, mirrors, 1)
     return best, None if mirrored is best else mirrored
 
@@ -127,14 +133,14 @@ def _as_stored(aligner: Aligner, pyramid: Pyramid) -> Match:
     return Match(*fit[1:])
 
 
-def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirrored: bool) -> Iterator[Match]:
+def _other_matches(aligner: Aligner, pyramid: Pyramid, freedom: Freedom, is_mirrored: bool) -> Iterator[Match]:
     """The best of each family of starts, the likeliest families first."""
     ndim, plane, steps = len(aligner.basis), aligner.plane, aligner.levels[0].grid.spacing * aligner.is_free
     upright = np.eye(ndim)[None]
     if is_mirrored:
         upright = np.array([np.diag(1 - 2 * axis) for axis in np.eye(ndim)[aligner.is_free]])
     spins = turns = aligner.basis @ upright
-    if may_turn and plane:
+    if freedom.search and plane:
         axes = _own_axes(aligner, pyramid) @ upright[0]
         spins = turns = axes @ turns_in_plane(ndim, plane)
         if aligner.is_free.sum() == 3:
@@ -143,9 +149,11 @@ def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirror
     in_plane = shifts(steps * np.isin(range(ndim), plane), reach=2) if plane else nearby
 
     yield _best_of(aligner, pyramid, _starts(aligner, pyramid, turns, centre))
-    if may_turn and not is_mirrored:
+    if freedom.search and not is_mirrored:
         negative = _best_of(aligner, pyramid.inverted, _starts(aligner, pyramid, spins, centre))
         yield negative._replace(is_as_stored=False, is_inverted=True)
+        if freedom.contrast:
+            yield _in_another_contrast(aligner, pyramid)
     for part in (Part.OWN_OBJECT, Part.TEMPLATE_OBJECT):
         own, mean = (pyramid.of_object, aligner) if part == Part.OWN_OBJECT else (pyramid, aligner.of_object)
         if own is not None and mean is not None:
@@ -166,6 +174,15 @@ def _other_matches(aligner: Aligner, pyramid: Pyramid, may_turn: bool, is_mirror
         pose = max(found, key=lambda match: match.gain_over(found[0])).pose
         own = pyramid.at(aligner.resolutions, float(size_of(pose[:-1, :-1]) / size_of(aligner.basis)))
         yield _best_of(aligner, own, _without_strain(aligner, own, pose)[None])
+
+
+def _in_another_contrast(aligner: Aligner, pyramid: Pyramid) -> Match:
+    """As it is stored. The table of grey levels and the pose each improve the other, as in a correlation ratio."""
+    pose = centred_pose(aligner.basis, pyramid.anchors[0] + aligner.anchor_offsets[0])
+    for _ in range(defaults.LOOKUP_ROUNDS):
+        own = pyramid.remapped(aligner.grey, aligner.levels[-1].grid, pose)
+        pose = (match := _as_stored(aligner, own)).pose
+    return match._replace(is_as_stored=False, is_foreign=True)
 
 
 def _own_axes(aligner: Aligner, pyramid: Pyramid) -> Matrix:

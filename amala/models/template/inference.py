@@ -2,27 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from amala._arrays import row_sums
-from amala._core.fields import jacobian_determinant
+from amala._core.threads import map_threads
 from amala.models.defaults import (
     LEAST_STEPS,
     REGISTER_FINE_STEPS,
-    SHORTENING,
     STEPS_PER_ROOT,
     WARM_UP_DRAWS,
 )
 from amala.models.template.appearance.shading import estimate_shading, remove_shading
+from amala.models.template.foreign import ForeignModel
 from amala.models.template.parameters import Parameters
-from amala.models.template.posterior import gauss_newton_metric, metric_batches, posterior
+from amala.models.template.posterior import gauss_newton_metric, metric_batches, posterior, template_metric
 from amala.models.template.resolution import Resolution, resolution_of
 from amala.samplers.ascent import ascend
 from amala.samplers.chains import Chains
 from amala.samplers.langevin import AMALA
-from amala.samplers.metric import Metric
 
 
 @dataclass(frozen=True)
@@ -45,55 +44,43 @@ class ModeFinder:
             [*pyramid, parameters], settings.search_rounds, settings.search_annealing, strict=True
         ):
             tempered = level.at_temperature(factor * level.likelihood.temperature)
-            self._levels += [(tempered, template_metric(tempered, n_threads))] * count
+            self._levels.append((tempered, template_metric(tempered, n_threads), count))
 
     def __call__(
         self, images: np.ndarray, n_threads: int = 1, effort: float = 1.0, start: np.ndarray | None = None
     ) -> PosteriorModes:
         """`effort` is the share of the usual steps to take. From a `start`, which is near, all are at full size."""
         z = np.empty((len(images), 0)) if start is None else start
-        reduced = cache(lambda resolution: resolution.downsample(images, n_threads))
-        for parameters, metric in self._levels:
+        for parameters, metric, n_rounds in self._levels[0 if start is None else -1 :]:
             resolution, settings = parameters.resolution, parameters.resolution.settings
-            if start is not None and resolution.shrink > 1:
-                continue
             z = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1])))
-            seen = reduced(resolution)
-            if settings.bias_correction:
-                shading = estimate_shading(parameters.likelihood, seen, z, n_threads)
-                seen = remove_shading(resolution, seen, shading, n_threads)
-            n_steps = int(np.ceil(effort * (REGISTER_FINE_STEPS if resolution.shrink == 1 else settings.search_steps)))
-            target = posterior(parameters, seen, n_threads=n_threads)
-            z, log_density = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)
+            seen = reduced = resolution.downsample(images, n_threads)
+            for _ in range(n_rounds):
+                if settings.bias_correction:
+                    shading = estimate_shading(parameters.likelihood, reduced, z, n_threads)
+                    seen = remove_shading(resolution, reduced, shading, n_threads)
+                target, n_steps = posterior(parameters, seen, n_threads=n_threads), _n_steps(resolution, effort)
+                z, log_density = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)
         n_observed = np.isfinite(seen).reshape(len(z), *settings.channels, -1).sum(axis=-1)
         misfit = parameters.likelihood.squared_residuals(seen, z, n_threads) / np.maximum(row_sums(n_observed), 1)
         return PosteriorModes(z, seen, n_observed, misfit, log_density)
 
-
-def folded_fractions(resolution: Resolution, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """The share of voxels at which each deformation turns space inside out."""
-    folded = np.empty(len(z))
-
-    def count(batch: slice) -> None:
-        fields = resolution.deformation.displacement(z[batch])
-        folded[batch] = [np.count_nonzero(jacobian_determinant(u) <= 0) / resolution.n_voxels for u in fields]
-
-    resolution.for_batches(count, len(z), n_threads)
-    return folded
-
-
-def shortening(resolution: Resolution, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """The share of each z to keep. An extreme flow can fold on its mesh, and is then stopped a little earlier."""
-    shares, suspects = np.ones(len(z)), np.arange(len(z) if resolution.settings.deformation == "diffeomorphic" else 0)
-    while len(suspects := suspects[folded_fractions(resolution, z[suspects] * shares[suspects, None], n_threads) > 0]):
-        shares[suspects] *= SHORTENING
-    return shares
+    def foreign(
+        self, images: np.ndarray, n_threads: int = 1, start: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Likewise for images in another contrast: z, and `ForeignModel.translated` of each."""
+        z = np.empty((len(images), 0)) if start is None else start
+        for parameters, *_ in self._levels[0 if start is None else -1 :]:
+            resolution, model = parameters.resolution, ForeignModel(parameters)
+            z = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1])))
+            z = model.match(resolution.downsample(images, n_threads), z, _n_steps(resolution, 1), n_threads)
+        return z, np.concatenate(
+            map_threads(lambda row: model.translated(images[[row]], z[[row]]), range(len(z)), n_threads)
+        )
 
 
-def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
-    """The Gauss-Newton metric of an image that is the template itself."""
-    template, origin = parameters.likelihood.template[None], np.zeros((1, parameters.resolution.dim))
-    return gauss_newton_metric(parameters, template, origin, per_image=True, n_threads=n_threads)
+def _n_steps(resolution: Resolution, effort: float) -> int:
+    return int(np.ceil(effort * (REGISTER_FINE_STEPS if resolution.shrink == 1 else resolution.settings.search_steps)))
 
 
 def _coarsened(parameters: Parameters, shrink: int, n_threads: int) -> Parameters:
@@ -126,16 +113,22 @@ def log_evidence(parameters: Parameters, modes: PosteriorModes, n_threads: int =
 
 
 def draw_posterior(
-    parameters: Parameters, modes: PosteriorModes, n_draws: int, seed: int, indices: Sequence[int], n_threads: int = 1
+    parameters: Parameters,
+    images: np.ndarray,
+    modes: np.ndarray,
+    n_draws: int,
+    seed: int,
+    indices: Sequence[int],
+    n_threads: int = 1,
 ) -> np.ndarray:
     """(n, n_draws, dim). Each image has one chain from its mode, with its own metric and random stream."""
     resolution, sampler = parameters.resolution, AMALA()
     n_steps = LEAST_STEPS + round(STEPS_PER_ROOT * resolution.dim ** (1 / 3))
-    draws = np.empty((len(modes.z), n_draws, resolution.dim), np.float32)
+    draws = np.empty((len(modes), n_draws, resolution.dim), np.float32)
     for some in metric_batches(len(draws), resolution):
-        images, chains = modes.images[some], Chains.start(modes.z[some], seed, indices[some])
-        target = posterior(parameters, images, n_threads=n_threads)
-        metric = gauss_newton_metric(parameters, images, chains.position, per_image=True, n_threads=n_threads)
+        chains = Chains.start(modes[some], seed, indices[some])
+        target = posterior(parameters, images[some], n_threads=n_threads)
+        metric = gauss_newton_metric(parameters, images[some], chains.position, per_image=True, n_threads=n_threads)
         for number in range(-WARM_UP_DRAWS, n_draws):
             tuning = max(-number / WARM_UP_DRAWS, 0) ** 2
             sampler.advance(target, chains, n_steps=n_steps, metric=metric, tuning=tuning, n_threads=n_threads)

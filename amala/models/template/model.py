@@ -31,6 +31,10 @@ class TemplateModel:
     seed: int
     n_threads: int
     left_out: tuple[int, ...] | None = ()  # from the start; outliers join them, unless it is None
+    # Those that alignment took for another contrast. They wait for the last phase, at whose start all such are looked
+    # for. None: no image is taken for one.
+    suspects: tuple[int, ...] | None = None
+    is_last: bool = False
 
     read_chains = staticmethod(BlockState.from_arrays)
 
@@ -39,13 +43,15 @@ class TemplateModel:
 
     def enter(self, previous: Parameters | None) -> State[Parameters]:
         resolution, left_out = self.phase.resolution, np.array(self.left_out or (), dtype=int)
+        suspects = np.array(self.suspects or (), dtype=int)
         if previous is None:
             parameters = Parameters(Likelihood.flat(resolution), Prior.initial(resolution))
         else:
-            if self.left_out is not None:
-                left_out = np.union1d(left_out, self._outliers(previous, left_out))
-            likelihood = self._with_mean_shading(previous.likelihood, left_out).refined(resolution, self.n_threads)
-            parameters = Parameters(likelihood, Prior.initial(resolution, previous.prior.mean_z))
+            left_out = np.union1d(left_out, self._outliers(previous, np.union1d(left_out, suspects)))
+            likelihood = self._with_mean_shading(previous.likelihood, np.union1d(left_out, suspects))
+            prior = Prior.initial(resolution, previous.prior.mean_z)
+            parameters = Parameters(likelihood.refined(resolution, self.n_threads), prior)
+        left_out = left_out if self.is_last else np.union1d(left_out, suspects)
         task = partial(tasks.enter_phase, seed=self.seed, left_out=left_out)
         statistics = self.population.reduce(partial(task, parameters=parameters), add_arrays)
         if previous is None:
@@ -102,9 +108,18 @@ class TemplateModel:
         return Parameters.from_arrays(arrays, self.phase.resolution)
 
     def _outliers(self, parameters: Parameters, left_out: np.ndarray) -> np.ndarray:
+        """When it is time, foreign images are first matched as such."""
+        is_time = self.is_last and self.suspects is not None
+        if self.left_out is None and not is_time:
+            return np.empty(0, int)
         found = self.population.reduce(partial(tasks.measure_mismatch, parameters=parameters), join_arrays)
         usual = UsualMismatch.of(found["mismatch"][~np.isin(found["index"], left_out)])
-        return np.asarray(found["index"][usual.is_exceeded_by(found["mismatch"])])
+        if is_time:
+            known = {"found": found, "usual": usual, "suspects": np.array(self.suspects)}
+            found = self.population.reduce(
+                partial(tasks.translate_foreign, parameters=parameters, **known), join_arrays
+            )
+        return np.asarray(found["index"][usual.is_exceeded_by(found["mismatch"]) & (self.left_out is not None)])
 
     def _with_mean_shading(self, likelihood: Likelihood, left_out: np.ndarray) -> Likelihood:
         """Images are shaded to match the template, so nothing else would correct the template's own shading."""

@@ -65,6 +65,9 @@ class UsualMismatch:
         ratio = allowance * max(OUTLIER_RATIO, np.exp(OUTLIER_DEVIATIONS * self.spread))
         return np.asarray(found[:, 1] + self.floor > ratio * self.median)
 
+    def ratios(self, found: np.ndarray) -> np.ndarray:
+        return np.asarray((found[:, 1] + self.floor) / self.median)
+
 
 def robust_sd(values: np.ndarray) -> float:
     return float(1.4826 * np.median(np.abs(values - np.median(values)))) if len(values) else 0.0

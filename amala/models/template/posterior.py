@@ -32,6 +32,12 @@ def gauss_newton_metric(
     return metric_from(curvature, parameters.prior.precision, n_threads)
 
 
+def template_metric(parameters: Parameters, n_threads: int = 1) -> Metric:
+    """The Gauss-Newton metric of an image that is the template itself."""
+    template, origin = parameters.likelihood.template[None], np.zeros((1, parameters.resolution.dim))
+    return gauss_newton_metric(parameters, template, origin, per_image=True, n_threads=n_threads)
+
+
 def metric_from(curvature: DenseDiagonal, precision: DenseDiagonal, n_threads: int = 1) -> Metric:
     """J'J / sigma^2 + inv(Gamma)."""
     total = DenseDiagonal(curvature.dense + precision.dense, curvature.diagonal + precision.diagonal)

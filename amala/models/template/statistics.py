@@ -20,23 +20,30 @@ class View:
 
     images: np.ndarray
     sums: np.ndarray
+    is_shown: np.ndarray | bool = True  # if not, it stands in for one whose grey levels say nothing of the template's
 
     @classmethod
     def of(cls, resolution: Resolution, reduced: np.ndarray, shading: np.ndarray | None, n_threads: int) -> "View":
         images = remove_shading(resolution, reduced, shading, n_threads)
         return cls(images, image_sums(resolution, images, n_threads))
 
+    def with_rows(self, resolution: Resolution, rows: np.ndarray, images: np.ndarray, is_shown: np.ndarray) -> "View":
+        whole, sums, shown = self.images.copy(), self.sums.copy(), np.ones(len(self.images), bool)
+        whole[rows], sums[rows], shown[rows] = images, image_sums(resolution, images), is_shown
+        return View(whole, sums, shown)
+
     def misfit(self, likelihood: Likelihood, z: np.ndarray, n_threads: int) -> np.ndarray:
         """Each image's mean squared residual."""
-        return likelihood.squared_residuals(self.images, z, n_threads) / np.maximum(row_sums(self.sums[:, 0]), 1)
+        squares = likelihood.squared_residuals(self.images, z, n_threads)
+        return np.where(self.is_shown, squares / np.maximum(row_sums(self.sums[:, 0]), 1), np.nan)
 
 
 def sufficient_statistics(
     parameters: Parameters, view: View, z: np.ndarray, weights: np.ndarray, n_threads: int, *, with_residuals: bool
 ) -> Statistics:
     """S(z), with the sums from which the temperature follows."""
-    likelihood, members = parameters.likelihood, np.flatnonzero(weights > 0.5)
-    statistics = likelihood.statistics(view.images, view.sums, z, weights, n_threads)
+    likelihood, members = parameters.likelihood, np.flatnonzero(weights * view.is_shown > 0.5)
+    statistics = likelihood.statistics(view.images, view.sums, z, weights * view.is_shown, n_threads)
     statistics |= no_residuals(parameters.resolution.settings)
     if with_residuals and len(members):
         sample = members[spread_sample(len(members), parameters.resolution)]

@@ -3,17 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from amala._arrays import Arrays, nest, part_of
+from amala._arrays import Arrays, nest, part_of, row_sums
 from amala.execution.population import Block
-from amala.models.defaults import FINAL_EFFORT, METRIC_LIFETIME
+from amala.models.defaults import FINAL_EFFORT, METRIC_LIFETIME, NEW_IMAGE_ALLOWANCE
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.empirical_bayes import evidence
+from amala.models.template.foreign import are_foreign
 from amala.models.template.inference import ModeFinder
-from amala.models.template.outliers import mismatches
+from amala.models.template.outliers import UsualMismatch, mismatches
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.posterior import information, metric_from, posterior, spread_sample
@@ -25,6 +26,14 @@ from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 from amala.samplers.mode import Mode
+
+
+class Translations(NamedTuple):
+    """The foreign images of a block, in the template's contrast. The deformed template stands in for one without maps."""
+
+    rows: np.ndarray
+    images: np.ndarray
+    is_shown: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -39,16 +48,29 @@ class BlockState:
     shading: np.ndarray | None = None
     metric: Metric | None = None
     curvature: DenseDiagonal | None = None  # in its place while the prior is learnt: the likelihood's part of it
+    translations: Translations | None = None
     view: View | None = None  # a cache: it follows from the rest, and is not pickled
 
     def __getstate__(self) -> dict:
         return {**vars(self), "view": None}
 
     def viewing(self, block: Block, resolution: Resolution, n_threads: int) -> View:
-        return self.view or View.of(resolution, resolution.downsample(block.images, n_threads), self.shading, n_threads)
+        if self.view:
+            return self.view
+        view = View.of(resolution, resolution.downsample(block.images, n_threads), self.shading, n_threads)
+        return view.with_rows(resolution, *self.translations) if self.translations else view
+
+    @property
+    def is_foreign(self) -> np.ndarray:
+        return np.isin(np.arange(len(self.weights)), self.translations.rows if self.translations else ())
 
     def to_arrays(self) -> Arrays:
-        arrays = nest({"chains": self.chains.to_arrays()})
+        arrays = nest(
+            {
+                "chains": self.chains.to_arrays(),
+                "translations": self.translations._asdict() if self.translations else {},
+            }
+        )
         arrays |= {name: getattr(self, name) for name in ("start", "acceptance", "weights")}
         arrays["mean_z"] = self.posterior_mean
         if self.shading is not None:
@@ -73,6 +95,7 @@ class BlockState:
             shading=arrays.get("shading"),
             metric=None if root is None else Metric(root),
             curvature=curvature,
+            translations=Translations(**found) if (found := part_of(arrays, "translations")) else None,
         )
 
 
@@ -101,10 +124,20 @@ def enter_phase(
         z[:, : state.chains.position.shape[1]] = state.chains.position
         if resolution.settings.bias_correction:
             shading = estimate_shading(parameters.likelihood, reduced, z, n_threads)
-    view = View.of(resolution, reduced, shading, n_threads)
+    view, translations = View.of(resolution, reduced, shading, n_threads), state.translations if state else None
+    view = view.with_rows(resolution, *translations) if translations else view
     weights = 1.0 - np.isin(block.indices, left_out)
     # Only the last phase draws random numbers, so every phase may start the same streams.
-    state = BlockState(Chains.start(z, seed, block.indices), z, z, np.zeros(len(z)), weights, shading, view=view)
+    state = BlockState(
+        Chains.start(z, seed, block.indices),
+        z,
+        z,
+        np.zeros(len(z)),
+        weights,
+        shading,
+        translations=translations,
+        view=view,
+    )
     return state, _summarize(state, view, parameters, True, n_threads)
 
 
@@ -173,7 +206,35 @@ def move_to_modes(
 ) -> tuple[BlockState, Statistics]:
     """The mean of a few draws has a Monte Carlo error, which a new image's mode has not."""
     z = find_modes(block.images, n_threads, FINAL_EFFORT, state.posterior_mean).z
+    if (rows := state.is_foreign).any():
+        z[rows] = find_modes.foreign(block.images[rows], n_threads, state.posterior_mean[rows])[0]
     return replace(state, chains=replace(state.chains, position=z)), {}
+
+
+def translate_foreign(
+    block: Block,
+    state: BlockState,
+    n_threads: int,
+    *,
+    parameters: Parameters,
+    found: Arrays,
+    usual: UsualMismatch,
+    suspects: np.ndarray,
+) -> tuple[BlockState, Arrays]:
+    """Match those in another contrast anew. `found` is what `measure_mismatch` gave, and is returned as it is now."""
+    likelihood, z, is_suspect = parameters.likelihood, state.chains.position.copy(), np.isin(block.indices, suspects)
+    mismatch = found["mismatch"][block.indices]
+    rows = np.flatnonzero(are_foreign(likelihood, block.images, z, mismatch, usual, is_suspect))
+    if len(rows):
+        modes, images = ModeFinder(parameters, n_threads).foreign(block.images[rows], n_threads)
+        is_shown = row_sums(np.isfinite(images)) > 0
+        mismatch[rows[is_shown]] = mismatches(likelihood, images[is_shown], modes[is_shown], n_threads)
+        mismatch[rows[~is_shown & is_suspect[rows]]] /= NEW_IMAGE_ALLOWANCE  # the template was not fitted to them
+        images[~is_shown] = likelihood.warp(modes[~is_shown], n_threads)
+        if (kept := ~usual.is_exceeded_by(mismatch[rows])).any():  # the others are outliers in any contrast
+            z[rows[kept]], translations = modes[kept], Translations(rows[kept], images[kept], is_shown[kept])
+            state = replace(state, chains=replace(state.chains, position=z), translations=translations, view=None)
+    return state, {"index": np.asarray(block.indices), "mismatch": mismatch}
 
 
 def measure_mismatch(
@@ -188,5 +249,5 @@ def sum_shading(
     block: Block, state: BlockState, n_threads: int, *, left_out: np.ndarray
 ) -> tuple[BlockState, Statistics]:
     assert state.shading is not None
-    kept = state.shading[~np.isin(block.indices, left_out)]
+    kept = state.shading[~np.isin(block.indices, left_out) & ~state.is_foreign]
     return state, {"count": np.asarray(len(kept)), "sums": shading_sums(kept)}

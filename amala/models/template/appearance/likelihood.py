@@ -43,7 +43,7 @@ class Likelihood:
 
     @property
     def channels(self) -> tuple[int, ...]:
-        return self.resolution.settings.channels
+        return tuple(self.raster.shape[: -self.resolution.settings.ndim])
 
     @property
     def template(self) -> np.ndarray:
