@@ -110,7 +110,7 @@ def fit() -> None:
         for name in ("callosum", "hippocampus")
         for kinds in (["as it is"], ["as it is", "folded"], ["as it is", "inverted", "gamma 2.5", "as it is", "folded"])
     ]
-    cases += [("elderly", ["as it is", other]) for other in ("as it is", "like T2", "FLAIR")]
+    cases += [("elderly", ["as it is", other]) for other in ("as it is", "gamma 2.5", "like T2", "FLAIR")]
     print_table(("set", "training images", "Dice", "taken for another contrast", "flagged"), (row(*x) for x in cases))
 
 

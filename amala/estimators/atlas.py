@@ -68,7 +68,8 @@ class Atlas(GenerativeEstimator[AtlasFit]):
     normalize : "auto" or bool
         Whether each image gets a grey scale of its own. "auto" does so unless they evidently share one.
     bias_correction : "auto" or bool
-        Whether smooth shading across each image is removed. "auto" does so for normalised images.
+        Whether smooth shading across each image is removed. "auto" does so unless `normalize` is False, or the images
+        are arrays that share a grey scale.
     reference : path or image, optional
         Sets the template's pose and grid.
     reference_align : "auto", "affine" or "rigid"

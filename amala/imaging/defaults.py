@@ -64,6 +64,7 @@ LEAST_OVERLAP = 0.04  # of the mean, for a part of an image to be judged by its 
 AGREEING = 0.95  # a population less alike than this may only be lying every way, so its images are in doubt
 N_PROBES, SEARCH_ROUNDS = 2, 3  # images that test whether a population lies one way; rounds of searching if not
 SAME_ANGLE, SAME_SIZE = 0.6, 1.3  # images within so many radians, and this ratio of sizes, lie one way
+OTHER_KIND = 0.65  # images with less than this share of the usual likeness, but like each other, stay out of the mean
 LOOKUP_LEVELS, LOOKUP_ROUNDS = (
     16,
     3,

@@ -132,7 +132,8 @@ def looked_up(data: np.ndarray, aligned: np.ndarray, mean: np.ndarray) -> NDArra
     """Each grey level becomes what the mean has, on average, where the aligned image has that level."""
     if not (is_seen := np.isfinite(aligned + mean)).any():
         return data
-    edges = np.linspace(*np.quantile(aligned[is_seen], [0.002, 0.998]), LOOKUP_LEVELS + 1)
+    low, high = np.quantile(aligned[is_seen], [0.002, 0.998])
+    edges = np.linspace(low, high, LOOKUP_LEVELS + 1)
     counts = np.bincount(levels := np.searchsorted(edges[1:-1], aligned[is_seen]))
     own, usual = (np.bincount(levels, x[is_seen])[counts > 0] / counts[counts > 0] for x in (aligned, mean))
     return np.asarray(np.interp(data, own, usual), np.float32)

@@ -31,9 +31,9 @@ MOST_FACTOR = 3.0  # by which a band's variance changes in an iteration, so that
 # far, but rise only to MOST_RISE + 1 / (temperature - 1)^2 times its start, with this least difference.
 MOST_RISE, LEAST_DOUBT = 3.0, 0.01
 LEAST_SPECTRUM = 1e-4  # times its start: a hundredth of the SD is as good as none, and keeps Gamma invertible
-# Of a_g; the least is a share of the dense block's side. With less, a few large modes make Gamma nearly singular, and
-# a new image's posterior too narrow.
-LEAST_WEIGHT, MOST_WEIGHT = 0.1, 1e4
+# Of a_g. The least is this share of the images, or of the dense block's side if that is less: a few large modes would
+# otherwise make Gamma nearly singular, and a new image's posterior too narrow.
+LEAST_WEIGHT, MOST_WEIGHT = 0.15, 1e4
 
 # The template and its prior
 MARGIN = 3  # of template beyond the images, for what a deformation brings into view
@@ -57,9 +57,9 @@ LEAST_SHADING_WIDTH = 1.0  # in a coarse level's voxels: a narrower window expla
 SHADING_BLEND = 0.6  # of that, between the knots
 SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
 
-# Other contrasts. An image is in one if it leaves so many times the usual mismatch, and its grey levels bend against the
-# template's by this share of their SD. Short of that, shading serves as well.
-FOREIGN_MISMATCH, FOREIGN_BEND = 1.15, 0.09
+# Other contrasts. An image is in one if its mismatch is so many times the usual one and so many robust SDs from it,
+# and its grey levels bend against the template's by this share of their SD. Short of that, shading serves as well.
+FOREIGN_RATIO, FOREIGN_DEVIATIONS, FOREIGN_BEND = 1.15, 3.0, 0.09
 FEWEST_VOXELS_FOREIGN = 1024  # in no more than so many, any image would pass for the template in another contrast
 PATCH_WIDTH, SURROUND_WIDTH = 0.7, 2.0  # of a descriptor, and of what it is measured against, in a level's voxels
 FAINT_EDGE = 0.01  # of the mean squared slope: weaker edges are not amplified

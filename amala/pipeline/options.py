@@ -125,7 +125,7 @@ def settings_for(options: AtlasOptions, frame: Frame, mean_level: float, contras
         template_width=options.template_width,
         temperature=options.temperature,
         deformation=options.deformation,
-        bias_correction=frame.normalized if options.bias_correction == "auto" else bool(options.bias_correction),
+        bias_correction=frame.may_be_shaded if options.bias_correction == "auto" else bool(options.bias_correction),
         channels=frame.channel_axis,
         is_aligned=frame.aligner is not None,
     )

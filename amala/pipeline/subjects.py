@@ -26,7 +26,7 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
     found = {name: measures.pop(name) for name in (*LIKENESSES, "mismatch")}
     counts = measures.pop("weight") > 0
-    norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts & ~found["is_foreign"]]})
+    norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts & ~found["is_foreign"].astype(bool)]})
     quality, flags = norms.judge(found).values()
     flags = np.where(counts | (flags != ""), flags, UNEXPLAINED)  # on a coarser level
     table = {

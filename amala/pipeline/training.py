@@ -16,10 +16,12 @@ from amala.execution.dask.connection import Connected
 from amala.execution.memory import room
 from amala.execution.population import Population, ResumablePopulation
 from amala.imaging.alignment.frame import Frame, Placement
+from amala.imaging.defaults import DOUBTFUL
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources
 from amala.io.points.files import PointSets
 from amala.io.points.landmarks import with_landmarks
+from amala.models.template.model import Suspects
 from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import ImageBlock, make_recipes, split_sources
@@ -61,13 +63,15 @@ class Training(Setup):
         return tuple(np.flatnonzero(is_flagged & ~is_flagged.all()).tolist())
 
     @cached_property
-    def suspects(self) -> tuple[int, ...] | None:
-        """Likewise those that it takes for another contrast than the mean's."""
+    def suspects(self) -> Suspects | None:
+        """None if no image may be in another contrast."""
         if not self.frame.freedom.contrast:
             return None
-        is_foreign = self.population.reduce(_likenesses, join_arrays)["is_foreign"]
-        are_few = np.count_nonzero(~is_foreign & ~np.isin(np.arange(len(is_foreign)), self.strays or ())) < 2
-        return () if are_few else tuple(np.flatnonzero(is_foreign).tolist())
+        found = self.population.reduce(_likenesses, join_arrays)
+        least = DOUBTFUL * self.frame.aligner.typical_similarity if self.frame.aligner else -np.inf
+        is_waiting = found["is_foreign"] | (found["similarity"] < least)
+        is_waiting &= len(np.setdiff1d(np.flatnonzero(~is_waiting), self.strays or ())) > 1
+        return Suspects(np.flatnonzero(is_waiting), np.flatnonzero(is_waiting & found["is_foreign"]))
 
 
 def training_sources(
@@ -111,7 +115,7 @@ def prepare(
                 plan = plan_fit(settings, get_sampler(options.sampler), len(sources), *effort)
                 known = Setup(frame, settings, plan, blocks, seed)
             yield Training(
-                **vars(known) | {"frame": frame},
+                **vars(replace(known, frame=frame)),
                 sources=sources,
                 population=population,
                 mean=mean,

@@ -9,9 +9,9 @@ from simulated import round_trip_error
 import amala
 
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:Still changing.*The template has settled", "ignore:Flagged 1 of"
+    "error", "ignore:Still changing.*The template has settled", "ignore:Flagged 1 of", "ignore:Took 1 of"
 )
-LEAST_DICE = {"callosum": 0.93, "hippocampus": 0.81}
+LEAST_DICE = {"callosum": 0.935, "hippocampus": 0.83}
 
 
 @pytest.fixture(scope="module", params=LEAST_DICE)

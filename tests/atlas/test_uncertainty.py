@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from sklearn.exceptions import ConvergenceWarning
@@ -7,6 +5,8 @@ from sklearn.exceptions import ConvergenceWarning
 import amala
 from amala.estimators.base import fit_of
 from amala.models.template import inference
+from amala.models.template.folds import unfolded
+from amala.pipeline import matching
 
 
 @pytest.fixture(scope="module")
@@ -71,8 +71,7 @@ def test_draws_that_mix_poorly_are_named(atlas, population, monkeypatch):
 
 
 def test_a_shortened_flow_is_named(atlas, population, monkeypatch):
-    find = inference.ModeFinder.__call__
-    monkeypatch.setattr(inference.ModeFinder, "__call__", lambda *given: replace(m := find(*given), z=60 * m.z))
+    monkeypatch.setattr(matching, "unfolded", lambda resolution, z, _: unfolded(resolution, 60 * z))
     with pytest.warns(ConvergenceWarning, match="would fold for 1 of 1 images.*shortened"):
         [one] = atlas.register(population.images[:1])
     assert one.shortening < 1 and one.folded_fraction == 0

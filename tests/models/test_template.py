@@ -9,7 +9,8 @@ from amala.models import defaults
 from amala.models.defaults import MARGIN
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.temperature import residual_sums, temperature_from
-from amala.models.template.inference import ModeFinder, folded_fractions, log_evidence, shortening
+from amala.models.template.folds import folded_fractions, unfolded
+from amala.models.template.inference import ModeFinder, log_evidence
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import gauss_newton_metric, posterior
 from amala.models.template.prior import Prior
@@ -83,9 +84,20 @@ def test_a_diffeomorphism_follows_the_flow_of_its_velocity_and_does_not_fold():
 def test_an_extreme_flow_is_stopped_before_it_folds():
     parameters = model((40, 36), "diffeomorphic")
     z = draw(parameters, 2)[0] * [[1], [12]]
-    kept = z * shortening(parameters.resolution, z)[:, None]
+    kept = unfolded(parameters.resolution, z)[0]
     assert folded_fractions(parameters.resolution, z)[1] > 0 == folded_fractions(parameters.resolution, kept).max()
     np.testing.assert_array_equal(kept[0], z[0])
+
+
+def test_a_fold_is_eased_where_it_is_and_the_rest_of_the_flow_stays():
+    resolution = model((80, 80), "diffeomorphic", voxel=[1.0, 1.0]).resolution
+    linear, velocity = resolution.linear_deformation, np.zeros((1, 2, 80, 80), np.float32)
+    velocity[0, 0] = 3
+    velocity[0, :, 12:28, 12:28] = np.random.default_rng(0).normal(0, 25, (2, 16, 16))
+    z = linear.coefficients(np.zeros((1, resolution.dim)))[1](linear.basis.transposed()(velocity), 1 / 80**2)
+    kept, shares = unfolded(resolution, z)
+    assert folded_fractions(resolution, z) > 0 == folded_fractions(resolution, kept) and shares == 1
+    assert np.abs(linear.displacement(kept - z)[..., 50:, 50:]).max() < 0.1
 
 
 def test_the_m_step_finds_what_a_numerical_maximiser_does():

@@ -15,7 +15,7 @@ from amala._feedback import warn
 from amala.imaging import intensity
 from amala.imaging.alignment import lattice
 from amala.imaging.alignment.affine import Aligner, centred_pose
-from amala.imaging.alignment.consensus import reoriented
+from amala.imaging.alignment.consensus import agreeing
 from amala.imaging.alignment.extent import Extent, Matrix, translation
 from amala.imaging.alignment.frame import FREEDOM, Alignment, Frame, Placement, Scaling, check_dimension, previewed
 from amala.imaging.alignment.groupwise import (
@@ -135,7 +135,7 @@ def _align(
     extents = spread(lambda row: Extent.of(images[row], grey_scales[row], PREPARATION), rows)
     layout = Layout.of(extents, align)
     pyramids = spread(lambda k: Pyramid(images[k], grey_scales[k], extents[k], layout.resolutions, PREPARATION), rows)
-    aligner = reoriented(GroupwiseAligner(layout, members_of(pyramids)), freedom, spread).aligner
+    aligner = agreeing(GroupwiseAligner(layout, members_of(pyramids)), freedom, spread).aligner
     alignments = spread(lambda row: Alignment.by_search(pyramids[row].at(aligner.resolutions), aligner, freedom), rows)
     return aligner, list(zip(extents, alignments, strict=True))
 

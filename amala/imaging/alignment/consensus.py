@@ -19,13 +19,28 @@ from amala.imaging.defaults import (
     LEAST_AGREEMENT_GAIN,
     LOST,
     N_PROBES,
+    OTHER_KIND,
     SEARCH_ROUNDS,
     SLACK_SHARE,
 )
 from amala.imaging.image import Grid
 
 
-def reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> GroupwiseAligner:
+def agreeing(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> GroupwiseAligner:
+    """Lying one way, and in one contrast: a blend of two would be like neither."""
+    group = _reoriented(first, freedom, spread)
+    if not freedom.contrast or len(group.members) < 4:
+        return group
+    likeness = np.where(np.eye(len(group.members)), np.nan, group.likeness())
+    seed = int(np.argmax(np.nanmean(likeness, axis=1)))
+    usual = np.nanquantile(likeness[seed], 0.75)
+    is_far = likeness[seed] < OTHER_KIND * usual
+    if is_far.sum() < 2 or np.nanmedian(likeness[np.ix_(is_far, is_far)]) < DOUBTFUL * usual:
+        return group
+    return GroupwiseAligner(group.layout, list(compress(group.members, ~is_far)), is_centred=group is not first)
+
+
+def _reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> GroupwiseAligner:
     """The population aligned anew, lying as most of its images do, if that makes it agree better.
 
     A mean of images that lie every way shows nothing to match, so they are first matched to one of themselves.

@@ -135,6 +135,11 @@ class Frame:
         """Whether each image has a grey scale of its own, in any channel."""
         return any(own.scaling == "own" for own in self.of_channels)
 
+    @property
+    def may_be_shaded(self) -> bool:
+        """Files whose levels agree have often been scaled to, and keep their shading."""
+        return any(own.scaling != "shared" for own in self.of_channels)
+
     def clean(self, image: Image) -> Image:
         """The image as `locate` and `place` expect it."""
         return without_artefacts(image, self.preparation)

@@ -112,4 +112,4 @@ class Comparison:
         chance = (found.trace() ** 2 + np.square(found).sum()) / self.n
         excess = np.square(found - np.diag(rho)).sum() - chance
         reach = np.sum(rho**2) ** 2 + np.sum(rho**4)
-        return float(np.clip(reach / max(excess, 1e-30), max(LEAST_WEIGHT * len(rho), 1), MOST_WEIGHT))
+        return float(np.clip(reach / max(excess, 1e-30), max(LEAST_WEIGHT * min(self.n, len(rho)), 1), MOST_WEIGHT))

@@ -22,7 +22,7 @@ def folded_fractions(resolution: Resolution, z: np.ndarray, n_threads: int = 1) 
 
 
 def unfolded(resolution: Resolution, z: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
-    """Flows are smoothed around their folds. Where that is not enough they are stopped early, at the share that is given."""
+    """Flows are smoothed around their folds. If that is not enough they stop early, at the share that is given."""
     z, shares = z.copy(), np.ones(len(z))
     if resolution.settings.deformation == "diffeomorphic":
         rows = np.flatnonzero(folded_fractions(resolution, z, n_threads))

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from amala._core.threads import map_threads
-from amala.models.defaults import FOREIGN_BEND, FOREIGN_MISMATCH, LEAST_MAPPED, SEARCH_ROUNDS
+from amala.models.defaults import FOREIGN_BEND, FOREIGN_DEVIATIONS, FOREIGN_RATIO, LEAST_MAPPED, SEARCH_ROUNDS
 from amala.models.template.appearance.descriptors import local_likeness, of_template, with_descriptors
 from amala.models.template.appearance.histograms import bend, equalized
 from amala.models.template.appearance.likelihood import Likelihood
@@ -32,7 +32,7 @@ def are_foreign(
     """From a match in the template's contrast. Suspects are those that alignment took for foreign."""
     if not np.isfinite(usual.median):
         return is_suspect
-    found = usual.ratios(mismatch) > FOREIGN_MISMATCH
+    found = usual.is_exceeded_by(mismatch, least=FOREIGN_RATIO, deviations=FOREIGN_DEVIATIONS)
     for row in np.flatnonzero(found & ~is_suspect):
         found[row] = bend(images[row], likelihood.warp(z[row : row + 1])[0]) > FOREIGN_BEND
     return found

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,13 @@ from amala.saem.approximation import LATEST, State, Statistics
 from amala.saem.schedule import Schedule, Stage
 
 
+class Suspects(NamedTuple):
+    """Foreign images are looked for when the last phase starts. Until then, those that may be shape nothing."""
+
+    waiting: np.ndarray  # all that were aligned poorly in the mean's contrast
+    foreign: np.ndarray  # those of them that were aligned well in another
+
+
 @dataclass(frozen=True)
 class TemplateModel:
     population: Population
@@ -31,9 +39,7 @@ class TemplateModel:
     seed: int
     n_threads: int
     left_out: tuple[int, ...] | None = ()  # from the start; outliers join them, unless it is None
-    # Those that alignment took for another contrast. They wait for the last phase, at whose start all such are looked
-    # for. None: no image is taken for one.
-    suspects: tuple[int, ...] | None = None
+    suspects: Suspects | None = None  # None: no image is taken for another contrast
     is_last: bool = False
 
     read_chains = staticmethod(BlockState.from_arrays)
@@ -43,7 +49,7 @@ class TemplateModel:
 
     def enter(self, previous: Parameters | None) -> State[Parameters]:
         resolution, left_out = self.phase.resolution, np.array(self.left_out or (), dtype=int)
-        suspects = np.array(self.suspects or (), dtype=int)
+        suspects = self.suspects.waiting if self.suspects else np.empty(0, int)
         if previous is None:
             parameters = Parameters(Likelihood.flat(resolution), Prior.initial(resolution))
         else:
@@ -109,16 +115,14 @@ class TemplateModel:
 
     def _outliers(self, parameters: Parameters, left_out: np.ndarray) -> np.ndarray:
         """When it is time, foreign images are first matched as such."""
-        is_time = self.is_last and self.suspects is not None
-        if self.left_out is None and not is_time:
+        suspects = self.suspects if self.is_last else None
+        if self.left_out is None and not suspects:
             return np.empty(0, int)
         found = self.population.reduce(partial(tasks.measure_mismatch, parameters=parameters), join_arrays)
         usual = UsualMismatch.of(found["mismatch"][~np.isin(found["index"], left_out)])
-        if is_time:
-            known = {"found": found, "usual": usual, "suspects": np.array(self.suspects)}
-            found = self.population.reduce(
-                partial(tasks.translate_foreign, parameters=parameters, **known), join_arrays
-            )
+        if suspects:
+            task = partial(tasks.translate_foreign, parameters=parameters, suspects=suspects.foreign)
+            found = self.population.reduce(partial(task, found=found, usual=usual), join_arrays)
         return np.asarray(found["index"][usual.is_exceeded_by(found["mismatch"]) & (self.left_out is not None)])
 
     def _with_mean_shading(self, likelihood: Likelihood, left_out: np.ndarray) -> Likelihood:

@@ -60,13 +60,16 @@ class UsualMismatch:
         logs = np.log(found[:, 1] + floor)
         return cls(floor, float(np.exp(np.median(logs))), robust_sd(logs))
 
-    def is_exceeded_by(self, found: np.ndarray, allowance: float = 1.0) -> np.ndarray:
+    def is_exceeded_by(
+        self,
+        found: np.ndarray,
+        allowance: float = 1.0,
+        least: float = OUTLIER_RATIO,
+        deviations: float = OUTLIER_DEVIATIONS,
+    ) -> np.ndarray:
         """Whether each is both well above the usual one and far outside the spread."""
-        ratio = allowance * max(OUTLIER_RATIO, np.exp(OUTLIER_DEVIATIONS * self.spread))
+        ratio = allowance * max(least, np.exp(deviations * self.spread))
         return np.asarray(found[:, 1] + self.floor > ratio * self.median)
-
-    def ratios(self, found: np.ndarray) -> np.ndarray:
-        return np.asarray((found[:, 1] + self.floor) / self.median)
 
 
 def robust_sd(values: np.ndarray) -> float:

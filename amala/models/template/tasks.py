@@ -29,7 +29,7 @@ from amala.samplers.mode import Mode
 
 
 class Translations(NamedTuple):
-    """The foreign images of a block, in the template's contrast. The deformed template stands in for one without maps."""
+    """A block's foreign images in the template's contrast. The deformed template stands in for one without maps."""
 
     rows: np.ndarray
     images: np.ndarray
