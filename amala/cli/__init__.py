@@ -11,13 +11,14 @@ from contextlib import contextmanager
 
 import amala
 from amala._errors import InputError
-from amala.cli import classify, demo, fit, morphometry, register, sample
+from amala.cli import classify, demo, fit, morphometry, register, sample, template
 
 COMMANDS = {
     "fit": fit,
     "register": register,
     "morphometry": morphometry,
     "sample": sample,
+    "template": template,
     "classify": classify,
     "demo": demo,
 }

@@ -26,6 +26,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--landmarks", metavar="PATH", help="a table, or a folder of CSV or Slicer files, whose mean places to learn"
     )
+    parser.add_argument("--covariates", metavar="TABLE", help=flags.COVARIATES_HELP)
+    parser.add_argument("--formula", metavar="F", help='of its columns, such as "age + sex", on which shape depends')
     parser.add_argument("--components", type=int, default=1, metavar="K", help="fit a mixture of K templates")
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
     parser.add_argument(
@@ -67,7 +69,9 @@ def _was_fitted(arguments: Namespace) -> bool:
 def _model(arguments: Namespace) -> "amala.Atlas | amala.AtlasMixture":
     options = flags.run_options(arguments) | flags.model_options(arguments)
     if arguments.components == 1:
-        return amala.Atlas(**options)
+        return amala.Atlas(formula=arguments.formula, **options)
+    if arguments.formula:
+        raise InputError("--formula needs an atlas of one template; leave out --components")
     return amala.AtlasMixture(n_components=arguments.components, **options)
 
 
@@ -75,7 +79,7 @@ def _sources(model: "amala.Atlas | amala.AtlasMixture", arguments: Namespace) ->
     from amala.pipeline.training import training_sources
 
     inputs = flags.one_or_list(arguments.inputs)
-    return training_sources(model, inputs, arguments.labels, arguments.masks, arguments.landmarks)
+    return training_sources(model, inputs, arguments.labels, arguments.masks, arguments.landmarks, arguments.covariates)
 
 
 def fit_into(folder: Path, arguments: Namespace, truth: Any = None) -> Any:

@@ -1,11 +1,12 @@
 """Flags that several commands share."""
 
 import re
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
 INPUT_HELP = "image files, a folder (plain, DICOM, BIDS or nnU-Net), or a list or table of paths"
 MASKS_HELP = "masks, paired with the images by file name; zero means unobserved"
+COVARIATES_HELP = "CSV or TSV, with a row for each image"
 _SWITCH = {"auto": "auto", "yes": True, "no": False}
 _LENGTH = {"type": float, "metavar": "MM"}
 _COUNT = {"type": int, "metavar": "N"}
@@ -91,6 +92,18 @@ def add_output_folder(parser: ArgumentParser) -> None:
 
 def add_atlas(parser: ArgumentParser) -> None:
     parser.add_argument("atlas", metavar="ATLAS", help="the folder that `amala fit` wrote, or its atlas.npz")
+
+
+def add_values(parser: ArgumentParser, required: bool = False) -> None:
+    text = "a value of one of the atlas's covariates, such as age=70; may be repeated"
+    parser.add_argument("--at", action="append", type=_value, required=required, metavar="NAME=VALUE", help=text)
+
+
+def _value(text: str) -> tuple[str, str]:
+    name, _, value = map(str.strip, text.partition("="))
+    if not (name and value):
+        raise ArgumentTypeError(f"{text!r} is not a name and a value, as in age=70")
+    return name, value
 
 
 def add_scheduler(parser: ArgumentParser) -> None:

@@ -14,7 +14,7 @@ REPORT = "morphometry.html"
 def add_arguments(parser: ArgumentParser) -> None:
     flags.add_atlas(parser)
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help=flags.INPUT_HELP)
-    parser.add_argument("--covariates", required=True, metavar="TABLE", help="CSV or TSV, with a row for each image")
+    parser.add_argument("--covariates", required=True, metavar="TABLE", help=flags.COVARIATES_HELP)
     parser.add_argument("--formula", required=True, metavar="F", help='of its columns, such as "age + sex"')
     flags.add_output_folder(parser)
     parser.add_argument("--test", action="append", metavar="TERM", help="only this term; may be repeated")

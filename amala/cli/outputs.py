@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -29,12 +29,13 @@ from amala.report.content import atlases_of
 if TYPE_CHECKING:
     from amala.estimators.classifier import AtlasClassifier
 
-_IMAGE = r"\.(nii\.gz|tif|png)"
+IMAGE_FILE = r"\.(nii\.gz|tif|png)"
 _POINTS = r"\.(csv|mrk\.json)"
-FIT_FILES = rf"atlas\.npz|subjects\.csv|report\.html|template(_\d+)?(_labels|_variability)?{_IMAGE}"
+FIT_FILES = rf"atlas\.npz|subjects\.csv|report\.html|template(_\d+)?(_labels|_variability)?{IMAGE_FILE}"
 FIT_FILES += rf"|template(_\d+)?_landmarks{_POINTS}"
-SAMPLE_FILES = rf"sample_\d+(_labels)?{_IMAGE}"
-_REGISTERED = "warped|labels|jacobian|warp|inverse_warp|displacement_sd|label_probabilities|carried|carried_labels"
+SAMPLE_FILES = rf"sample_\d+(_labels)?{IMAGE_FILE}"
+_REGISTERED = "warped|labels|jacobian|warp|inverse_warp|displacement_sd|label_probabilities|deviation"
+_REGISTERED += "|carried|carried_labels"
 _BATCH_VOXELS = 1 << 22
 
 
@@ -51,7 +52,7 @@ def write_fit(model: Atlas | AtlasMixture, folder: Path) -> None:
     write_csv(folder / "subjects.csv", rows_of({name: x for name, x in model.subjects_.items() if name != "index"}))
 
 
-def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **options: bool) -> None:
+def write_samples(model: Atlas | AtlasMixture, n_samples: int, folder: Path, **options: Any) -> None:
     atlases = atlases_of(model)
     frame, rng = fit_of(atlases[0]).fitted.frame, np.random.default_rng(seed_from(model.random_state))
     has_labels = all(atlas.label_map_ is not None for atlas in atlases)
@@ -79,7 +80,7 @@ def write_predictions(classifier: "AtlasClassifier", inputs: Images, path: PathL
 
 def registration_files(sources: Sequence[Source]) -> str:
     names = "|".join(re.escape(source.name) for source in sources)
-    return rf"({names})_(({_REGISTERED}){_IMAGE}|(landmarks|points|carried_points){_POINTS})"
+    return rf"({names})_(({_REGISTERED}){IMAGE_FILE}|(landmarks|points|carried_points){_POINTS})"
 
 
 class CarriedImage(NamedTuple):

@@ -12,6 +12,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("inputs", nargs="+", metavar="INPUT", help=flags.INPUT_HELP)
     flags.add_output_folder(parser)
     parser.add_argument("--masks", metavar="DIR", help=flags.MASKS_HELP)
+    parser.add_argument("--covariates", metavar="TABLE", help="for each subject's deviation from what is normal for it")
     parser.add_argument(
         "--draws",
         type=int,
@@ -41,7 +42,7 @@ def run(arguments: Namespace) -> None:
     options = flags.run_options(arguments) | flags.model_options(arguments)
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **options)
     inputs = flags.one_or_list(arguments.inputs)
-    sources = new_sources(model, inputs, arguments.masks)
+    sources = new_sources(model, inputs, arguments.masks, arguments.covariates)
     extras = outputs.find_carried(sources, inputs, arguments.carry, arguments.carry_labels)
     points = CarriedPoints.read(model, sources, arguments.carry_points, arguments.template_points)
     with claimed_folder(arguments.output, outputs.registration_files(sources), arguments.overwrite) as folder:

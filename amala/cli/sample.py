@@ -11,6 +11,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     flags.add_atlas(parser)
     parser.add_argument("-n", "--n-samples", type=int, default=10, metavar="N", help="how many (default: 10)")
     flags.add_output_folder(parser)
+    flags.add_values(parser)
     parser.add_argument("--paired", action="store_true", help="give every second one the opposite deformation")
     parser.add_argument("--noise", action="store_true", help="add the model's noise")
     flags.add_run_flags(parser)
@@ -31,5 +32,12 @@ def run(arguments: Namespace) -> None:
         require_space(
             folder, count * n_voxels, f"writing {count:,} samples", "ask for fewer with -n"
         )  # a byte at least
-        write_samples(model, count, folder, noise=arguments.noise, paired=arguments.paired)
+        write_samples(
+            model,
+            count,
+            folder,
+            covariates=arguments.at and dict(arguments.at),
+            noise=arguments.noise,
+            paired=arguments.paired,
+        )
     print(f"Drew {count}: see {folder}")

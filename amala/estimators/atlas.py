@@ -1,7 +1,8 @@
 """The estimator of one template with its deformations and noise."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +11,9 @@ from amala._checks import as_finite_array, check_count
 from amala._core.threads import thread_count
 from amala._errors import InputError
 from amala._feedback import warn_of
-from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources
+from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources, regression_of
 from amala.estimators.modes import PrincipalModes, find_principal_modes
+from amala.io.inputs.covariates import Table
 from amala.io.inputs.listing import Images
 from amala.io.points.marks import to_user
 from amala.io.views import nifti_affine
@@ -37,6 +39,8 @@ class Atlas(GenerativeEstimator[AtlasFit]):
 
     Parameters
     ----------
+    formula : str, optional
+        Such as "age + sex", in the language of formulaic: the mean of z is regressed on these covariates.
     deformation : "diffeomorphic" or "small"
         The flow of a velocity field, which does not fold, or a plain displacement field, as in the paper.
     control_spacing : float, optional
@@ -139,6 +143,29 @@ class Atlas(GenerativeEstimator[AtlasFit]):
     (3, 20, 20)
     """
 
+    formula: str | None = None
+
+    def template_at(self, covariates: Mapping[str, object], *, return_labels: bool = False) -> Any:
+        """The template, with the shape and size that are typical of some covariates.
+
+        Parameters
+        ----------
+        covariates : dict
+            Values for the variables of `formula`, such as {"age": 70}. The others are averaged over the subjects.
+        return_labels : bool
+            Whether to return its label map too.
+
+        Returns
+        -------
+        image : array
+        labels : array
+            Only with `return_labels`.
+        """
+        regression = regression_of(fit_of(self).fitted)
+        z = regression.shapes(regression.predictors.rows_at(covariates).mean(axis=0, keepdims=True))
+        [image] = self.inverse_transform(z * fit_of(self).fitted.unit)
+        return (image, self._labels_at(z)[0]) if return_labels else image
+
     def transform(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
         """The most probable coordinates z of each image's deformation.
 
@@ -157,20 +184,26 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         return find_coordinates(self, fit_of(self).fitted, new_sources(self, images, masks))
 
     def fit_transform(
-        self, images: Images, y: object = None, *, labels: "Images | None" = None, masks: "Images | None" = None
+        self,
+        images: Images,
+        y: object = None,
+        *,
+        labels: "Images | None" = None,
+        masks: "Images | None" = None,
+        covariates: Table = None,
     ) -> np.ndarray:
         """`fit`, then `transform` of the same images.
 
         Parameters
         ----------
-        images, y, labels, masks
+        images, y, labels, masks, covariates
             As in `fit`.
 
         Returns
         -------
         (n, dim) array
         """
-        return self.fit(images, y, labels=labels, masks=masks).transform(images, masks=masks)
+        return self.fit(images, y, labels=labels, masks=masks, covariates=covariates).transform(images, masks=masks)
 
     def inverse_transform(self, coordinates: ArrayLike) -> np.ndarray:
         """The template, deformed.
@@ -211,7 +244,14 @@ class Atlas(GenerativeEstimator[AtlasFit]):
 
     def _model(self, data: Training, phase: Phase) -> TemplateModel:
         return TemplateModel(
-            data.population, phase, data.seed, data.n_threads, data.strays, data.suspects, phase is data.plan[-1]
+            data.population,
+            phase,
+            data.seed,
+            data.n_threads,
+            data.strays,
+            data.suspects,
+            phase is data.plan[-1],
+            data.design,
         )
 
     def _summarize(self, data: Training, end: Progress[Parameters]) -> AtlasFit:
@@ -233,17 +273,24 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         self.converged_ = not judge_fit(fit.history, fitted, fit.subjects)
         return super()._adopt(fit)
 
-    def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn:
-        fitted, n_threads = fit_of(self).fitted, thread_count(self.n_jobs)
+    def _draw(self, n: int, rng: np.random.Generator, rows: np.ndarray | None, **how: bool) -> Drawn:
+        fitted = fit_of(self).fitted
         warn_of(judge_samples(fitted), UserWarning)
-        z = fitted.variation.draw(n, rng)
+        if rows is None:
+            z, mean = fitted.variation.draw(n, rng), np.zeros(1)
+        else:
+            regression = regression_of(fitted)
+            z = regression.residual.draw(n, rng) + regression.shapes(rng.choice(rows, n))
+            mean = regression.shapes(rows.mean(axis=0))
         if how["paired"]:
-            z[1::2] = -z[:-1:2]
+            z[1::2] = 2 * mean - z[:-1:2]
         images = self.inverse_transform(z * fitted.unit)
         if how["noise"]:
             images += np.float32(np.sqrt(self.noise_variance_)) * rng.standard_normal(images.shape, np.float32)
-        if not how["return_labels"]:
-            return images
+        return (images, self._labels_at(z)) if how["return_labels"] else images
+
+    def _labels_at(self, z: np.ndarray) -> np.ndarray:
+        fitted, n_threads = fit_of(self).fitted, thread_count(self.n_jobs)
         if fitted.labels is None:
             raise InputError("the atlas has no labels to draw; fit it with labels")
-        return images, np.array([fitted.labels.carry(fitted.transform(one, None, n_threads)) for one in z])
+        return np.array([fitted.labels.carry(fitted.transform(one, None, n_threads)) for one in z])

@@ -1,6 +1,7 @@
 """What the estimators of templates share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, Generic, Self, TypeVar
 
@@ -13,18 +14,22 @@ from amala._feedback import warn_of
 from amala.estimators.registering import Request, announce_registrations, judge_registrations, register
 from amala.estimators.registration import Registration
 from amala.execution.dask.connection import Cluster, connected
+from amala.io.inputs.covariates import Table
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources, labels_or_target
 from amala.io.points.files import PointSets
 from amala.io.storage import PathLike
 from amala.models.template.plan import Phase
+from amala.pipeline.covariates import for_new_images
 from amala.pipeline.fits import AtlasFit, Fit, MixtureFit
+from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.footprint import check_draws, check_samples
 from amala.pipeline.formats import dump, restore, unpickled_fit, write_model
 from amala.pipeline.matching import log_likelihoods, log_membership
 from amala.pipeline.options import AtlasOptions, values_of
 from amala.pipeline.progress import showing
 from amala.pipeline.quality import announce_subjects
+from amala.pipeline.regression import Regression
 from amala.pipeline.resuming import Checkpoint
 from amala.pipeline.training import Training, prepare, training_sources
 from amala.pipeline.verdict import judge_fit
@@ -130,6 +135,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         labels: "Images | None" = None,
         masks: "Images | None" = None,
         landmarks: "PointSets | None" = None,
+        covariates: Table = None,
         checkpoint: PathLike | None = None,
         resume: bool = False,
         client: Cluster = None,
@@ -150,6 +156,9 @@ class GenerativeEstimator(Estimator[Density], ABC):
         landmarks : path, table, dict or array, optional
             A folder with a CSV or Slicer file for each image, one table for all, a dict by the images' names, or an
             (n, n_landmarks, ndim) array. The atlas learns their mean places. They never steer the fit.
+        covariates : path or table, optional
+            For the `formula` of an `Atlas`: a CSV or TSV file, a data frame, a dict of columns or a list of dicts.
+            A column names the images; arrays take the rows in order. The atlas keeps the values that it uses.
         checkpoint : path, optional
             A long fit is saved to this file now and then, and on Ctrl-C. Delete it once the model is saved.
         resume : bool
@@ -161,7 +170,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         -------
         self
         """
-        sources = training_sources(self, images, labels_or_target(labels, y), masks, landmarks)
+        sources = training_sources(self, images, labels_or_target(labels, y), masks, landmarks, covariates)
         self._check_count(len(sources))
         with connected(client) as cluster:
             saved = Checkpoint(checkpoint, resume, self, sources, cluster)
@@ -180,6 +189,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         images: Images,
         *,
         masks: "Images | None" = None,
+        covariates: Table = None,
         n_draws: int = 0,
         random_state: RandomState = None,
         output: PathLike | None = None,
@@ -195,6 +205,8 @@ class GenerativeEstimator(Estimator[Density], ABC):
             In any form that `fit` takes.
         masks : array, path or list, optional
             Where a mask is zero, its image is unobserved.
+        covariates : path or table, optional
+            As in `fit`. They give each result its `deviation`, and have no part in the match.
         n_draws : int
             Deformations to draw from each image's posterior, which give the result its uncertainty; 50 will do.
         random_state : int, numpy Generator or RandomState, optional
@@ -209,7 +221,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         list of Registration
             One for each image, in their order.
         """
-        sources, fit = new_sources(self, images, masks), self._fit
+        sources, fit = new_sources(self, images, masks, covariates), self._fit
         request = Request.of(n_draws, self.random_state if random_state is None else random_state, output)
         check_draws(n_draws, len(sources), fit.fitted.parameters.resolution.dim)
         chosen = np.zeros(len(sources), int)
@@ -263,6 +275,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         self,
         n_samples: int = 1,
         *,
+        covariates: Mapping[str, object] | None = None,
         noise: bool = False,
         paired: bool = False,
         return_labels: bool = False,
@@ -273,6 +286,8 @@ class GenerativeEstimator(Estimator[Density], ABC):
         Parameters
         ----------
         n_samples : int
+        covariates : dict, optional
+            Values for the variables of an atlas's `formula`, such as {"age": 70}. The others vary as in its subjects.
         noise : bool
             Whether to add the model's noise.
         paired : bool
@@ -292,13 +307,15 @@ class GenerativeEstimator(Estimator[Density], ABC):
         fitted = fit_of(self).fitted
         check_samples(n_samples, fitted.parameters.likelihood.template.size, fitted.parameters.resolution.dim)
         rng = np.random.default_rng(seed_from(self.random_state if random_state is None else random_state))
-        return self._draw(n_samples, rng, noise=noise, paired=paired, return_labels=return_labels)
+        rows = None if covariates is None else regression_of(fitted).predictors.rows_at(covariates)
+        return self._draw(n_samples, rng, rows, noise=noise, paired=paired, return_labels=return_labels)
 
     def _check_count(self, n_images: int) -> None:
         """Two images, which every fit has, are enough by default."""
 
     @abstractmethod
-    def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn: ...
+    def _draw(self, n: int, rng: np.random.Generator, rows: np.ndarray | None, **how: bool) -> Drawn:
+        """`rows` of the design, if the samples are to have one of those each."""
 
     @abstractmethod
     def _model(self, data: Training, phase: Phase) -> Model: ...
@@ -317,7 +334,9 @@ def fit_of(estimator: Estimator[Found]) -> Found:
     return estimator._fit
 
 
-def new_sources(estimator: Estimator, images: Images, masks: "Images | None" = None) -> list[Source]:
+def new_sources(
+    estimator: Estimator, images: Images, masks: "Images | None" = None, covariates: Table = None
+) -> list[Source]:
     """Images to bring to a fitted estimator, checked as far as their headers go."""
     frame = fit_of(estimator).fitted.frame
     ndim, known = frame.grid.ndim, frame.channel_names
@@ -327,4 +346,14 @@ def new_sources(estimator: Estimator, images: Images, masks: "Images | None" = N
     check_sources(sources, minimum=1)
     if (found := sources[0].header()[0].ndim) != ndim:
         raise InputError(f"{sources[0].origin}: is {found}D, but the atlas is {ndim}D")
-    return sources
+    return (
+        sources
+        if covariates is None
+        else for_new_images(sources, covariates, regression_of(fit_of(estimator).fitted).predictors)
+    )
+
+
+def regression_of(fitted: FittedTemplate) -> Regression:
+    if fitted.regression is None:
+        raise InputError("this model was fitted without covariates; fit an atlas with them (--covariates, --formula)")
+    return fitted.regression

@@ -148,7 +148,7 @@ class AtlasMixture(GenerativeEstimator[MixtureFit]):
         self.history_, self.converged_ = fit.history, not judge_fit(fit.history, fit.fitted, self.subjects_)
         return super()._adopt(fit)
 
-    def _draw(self, n: int, rng: np.random.Generator, **how: bool) -> Drawn:
+    def _draw(self, n: int, rng: np.random.Generator, rows: np.ndarray | None, **how: bool) -> Drawn:
         chosen = rng.choice(len(fit_of(self).weights), n, p=self.weights_)
         if how["paired"]:
             chosen[1::2] = chosen[:-1:2]

@@ -66,7 +66,9 @@ def announce_registrations(found: Sequence[Registration]) -> list[str]:
 
 def table_of(found: Sequence[Registration]) -> Arrays:
     columns = ["component", "residual_rms", "folded_fraction", "quality", "flag", "pose", "shortening"]
-    columns += ["ess", "r_hat"] * bool(len(found[0]._matched.draws))
+    columns += ["ess", "r_hat"] * bool(len(found[0]._matched.draws)) + ["deviation_rms"] * bool(
+        found[0]._subject.source.covariates
+    )
     table = {"name": [one.name for one in found], "file": [one._subject.source.origin for one in found]}
     table |= {name: [getattr(one, name) for one in found] for name in columns}
     return {name: np.array(column) for name, column in table.items()}

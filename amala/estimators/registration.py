@@ -28,6 +28,7 @@ from amala.io.storage import PathLike
 from amala.io.views import View
 from amala.io.workspace import make_folder
 from amala.pipeline.blocks import Subject
+from amala.pipeline.covariates import columns_of
 from amala.pipeline.fitted import FittedTemplate
 from amala.samplers.diagnostics import effective_sample_size, r_hat
 
@@ -118,6 +119,25 @@ class Registration:
     def jacobian(self) -> np.ndarray:
         """On the template's grid: the subject's volume for a unit of the template's."""
         return self._transform.jacobian()
+
+    @cached_property
+    def deviation(self) -> np.ndarray | None:
+        """On the template's grid: by how many SDs its local volume is above what is normal for its covariates.
+
+        It is NaN where the image was not observed, and None if no covariates were given.
+        """
+        regression, source = self._fitted.regression, self._subject.source
+        if regression is None or not source.covariates:
+            return None
+        [row] = regression.predictors.rows(columns_of([source]), source.origin)
+        is_shown = np.isfinite(self.warped).reshape(*self._fitted.frame.grid.shape, -1).any(axis=-1)
+        return np.where(is_shown, regression.deviation(row, self._subject, self._transform), np.nan)
+
+    @cached_property
+    def deviation_rms(self) -> float:
+        """Its root mean square over the template's object: about 1 for a normal subject. NaN without covariates."""
+        regression = self._fitted.regression
+        return np.nan if regression is None or self.deviation is None else regression.rms(self.deviation)
 
     @cached_property
     def folded_fraction(self) -> float:
@@ -301,7 +321,8 @@ class Registration:
     def save(self, folder: PathLike) -> list[Path]:
         """Write NAME_warped, _labels, _landmarks, _jacobian, _warp and _inverse_warp.
 
-        With draws, also NAME_displacement_sd and NAME_label_probabilities. Files of those names are replaced.
+        With draws, also NAME_displacement_sd and NAME_label_probabilities, and with covariates NAME_deviation.
+        Files of those names are replaced.
 
         Parameters
         ----------
@@ -325,6 +346,8 @@ class Registration:
         ]
         if self.labels is not None:
             written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind, in_itk)
+        if self.deviation is not None:
+            written += export.write_image(Path(f"{stem}_deviation"), np.nan_to_num(self.deviation), template, kind)
         if marks := self._fitted.landmarks:
             written += write_points(f"{stem}_landmarks", carrying.to_subject(self._transform, marks), views[1])
         if len(self._matched.draws):
@@ -365,7 +388,7 @@ class Registration:
         return {label: value for label, value in zip(labels, values, strict=True) if label != 0}
 
     def _measured(self) -> RegistrationData:
-        names = ["folded_fraction", "volumes"] + ["_volume_draws"] * bool(len(self._matched.draws))
+        names = ["folded_fraction", "volumes", "deviation_rms"] + ["_volume_draws"] * bool(len(self._matched.draws))
         return replace(self._matched, measures={name: getattr(self, name) for name in names})
 
     @staticmethod

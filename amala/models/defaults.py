@@ -57,9 +57,12 @@ LEAST_SHADING_WIDTH = 1.0  # in a coarse level's voxels: a narrower window expla
 SHADING_BLEND = 0.6  # of that, between the knots
 SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
 
-# Other contrasts. An image is in one if its mismatch is so many times the usual one and so many robust SDs from it,
-# and its grey levels bend against the template's by this share of their SD. Short of that, shading serves as well.
-FOREIGN_RATIO, FOREIGN_DEVIATIONS, FOREIGN_BEND = 1.15, 3.0, 0.09
+# Other contrasts. An image is in one if its mismatch is so many times the usual one and so many robust SDs from it.
+# Short of that, shading serves as well.
+FOREIGN_RATIO, FOREIGN_DEVIATIONS = 1.15, 3.0
+# Its grey levels must also bend against the template's by this share of their SD, or a curve of those leave so many
+# times less than a line does. Otherwise it is its anatomy that differs.
+FOREIGN_BEND, FOREIGN_GAIN = 0.09, 1.3
 FEWEST_VOXELS_FOREIGN = 1024  # in no more than so many, any image would pass for the template in another contrast
 PATCH_WIDTH, SURROUND_WIDTH = 0.7, 2.0  # of a descriptor, and of what it is measured against, in a level's voxels
 FAINT_EDGE = 0.01  # of the mean squared slope: weaker edges are not amplified

@@ -108,7 +108,7 @@ def require_same_images(path: Path, before: Sequence[str], now: Sequence[str], s
     if len(before) != len(now):
         change = f"there were {len(before)} images and now are {len(now)}" + (f", with {culprit}" if new else "")
     elif new:
-        change = f"the image, mask or labels of {culprit} changed, or the landmarks"
+        change = f"the image, mask or labels of {culprit} changed, or the landmarks or covariates"
     else:
         change = "the order of the images changed"
     raise InputError(f"{path}: was made from other inputs ({change}); {_WAY_OUT}")

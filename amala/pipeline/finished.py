@@ -22,6 +22,8 @@ def difference(path: Path, options: AtlasOptions, sources: Sequence[Source]) -> 
     arrays, saved = load_arrays(path, tuple(KINDS), FORMAT_VERSION)
     now = encode_options(lasting_options(options))
     before = encode_options(lasting_options(AtlasOptions())) | saved["options"]  # a newer option had its default
+    for values in (before, now):
+        values.setdefault("formula", None)
     changes = [
         f"{name} was {before.get(name, 1)!r} and is now {now.get(name, 1)!r}"  # an Atlas has one component
         for name in before | now
@@ -34,4 +36,4 @@ def difference(path: Path, options: AtlasOptions, sources: Sequence[Source]) -> 
     else:
         names = {name for key, column in arrays.items() if key.endswith("subjects.name") for name in column.tolist()}
         is_same = names == {source.name for source in sources}
-    return "" if is_same else "other images, labels or masks, or other landmarks"
+    return "" if is_same else "other images, labels or masks, or other landmarks or covariates"

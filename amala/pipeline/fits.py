@@ -14,6 +14,7 @@ from amala.models.template.inference import ModeFinder
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
 from amala.models.template.tasks import Selector, move_to_modes
+from amala.pipeline.deviations import learn_deviations
 from amala.pipeline.exemplars import keep_exemplars
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.landmarks import learn_landmarks
@@ -48,20 +49,17 @@ class AtlasFit:
         select: Selector,
     ) -> "AtlasFit":
         """`members` are this template's images, which `select` picks from a block. The other arguments are theirs."""
-        variation, shapes, gram = learn_variation(data, fitted, statistics, select)
-        parameters = replace(fitted.parameters, collapsed=None)
-        fitted = replace(
-            fitted, parameters=parameters, learnt_variation=variation if fitted.settings.learns_prior else None
-        )
+        fitted, shapes, gram = learn_variation(data, fitted, statistics, select)
         table, norms = summarize_subjects(data, fitted, shapes)
         fitted = replace(fitted, learnt_norms=norms)
-        if any(source.labels or source.landmarks for source in data.sources):
-            members.reduce(partial(move_to_modes, find_modes=ModeFinder(parameters, data.n_threads)), add_arrays)
+        if any(source.labels or source.landmarks or source.covariates for source in data.sources):
+            members.reduce(partial(move_to_modes, find_modes=ModeFinder(fitted.parameters, data.n_threads)), add_arrays)
         if any(source.labels for source in data.sources):
             fitted, table = hold_vote(data, fitted, select, table)
             if data.fuses_labels:
                 fitted = keep_exemplars(data, fitted, select, table["index"][table["voted"]])
         fitted, table = learn_landmarks(data, fitted, select, table)  # after the vote, which may flag more
+        fitted, table = learn_deviations(data, fitted, select, table)
         previews = make_previews(data, fitted, select, table)
         return cls(fitted, mean, name_traces(history, fitted), table, data.seed, previews, gram)
 

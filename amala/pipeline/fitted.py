@@ -23,6 +23,7 @@ from amala.models.template.variation import Variation
 from amala.pipeline.blocks import Subject, place, read_clean
 from amala.pipeline.migration import FORMAT_VERSION, Saved, unpickled_frame, unpickled_parameters, upgrade
 from amala.pipeline.quality import Norms
+from amala.pipeline.regression import Regression
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +38,12 @@ class FittedTemplate:
     volume_spread: float = np.nan  # how much of the subjects' spread in their labels' volumes their deformations have
     exemplars: Exemplars | None = None
     landmarks: Points | None = None
+    regression: Regression | None = None
 
     @cached_property
     def variation(self) -> Variation:
+        if self.regression:
+            return self.regression.overall
         return self.learnt_variation or Variation.of_prior(self.parameters.prior)
 
     @property
@@ -129,6 +133,7 @@ class FittedTemplate:
         """The settings are not among them."""
         parts: dict[str, Storable | None] = {"frame": self.frame, "parameters": self.parameters, "labels": self.labels}
         parts |= {"variation": self.learnt_variation, "exemplars": self.exemplars, "landmarks": self.landmarks}
+        parts |= {"regression": self.regression}
         arrays = nest({name: part.to_arrays() for name, part in parts.items() if part is not None})
         errors = {} if self.volume_errors is None else {"volume_errors": self.volume_errors.errors}
         numbers = {name: np.asarray(getattr(self, name)) for name in ("lost_variance", "volume_spread")}
@@ -152,6 +157,7 @@ class FittedTemplate:
             float(arrays.get("volume_spread", np.nan)),
             Exemplars.from_arrays(part_of(arrays, "exemplars")) if "exemplars.codes" in arrays else None,
             landmarks=Points.from_arrays(marks) if (marks := part_of(arrays, "landmarks")) else None,
+            regression=Regression.from_arrays(own, resolution) if (own := part_of(arrays, "regression")) else None,
         )
 
     def __getstate__(self) -> Saved:

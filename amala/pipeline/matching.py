@@ -17,8 +17,8 @@ from amala.imaging.alignment.frame import Frame
 from amala.io.inputs.sources import Source
 from amala.models.mixture.scoring import Scoring
 from amala.models.template.folds import unfolded
-from amala.models.template.foreign import ForeignModel, are_foreign
-from amala.models.template.inference import PosteriorModes, draw_posterior, log_evidence
+from amala.models.template.foreign import ForeignModel
+from amala.models.template.inference import PosteriorModes, draw_posterior, find_foreign, log_evidence
 from amala.models.template.outliers import mismatches
 from amala.pipeline.blocks import BlockRecipe, ImageBlock, Subject, make_recipes, split_sources
 from amala.pipeline.fitted import FittedTemplate
@@ -68,16 +68,15 @@ def match_block(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> Ma
     likelihood, modes = fitted.parameters.likelihood, fitted.find_modes(block.images, n_threads)
     found, rows = likenesses([subject.placement for subject in block.subjects]), np.empty(0, int)
     found["mismatch"] = mismatch = mismatches(likelihood, modes.images, modes.z, n_threads)
-    if block.may_be_foreign:
-        rows = np.flatnonzero(
-            are_foreign(likelihood, block.images, modes.z, mismatch, fitted.norms.mismatch, found["is_foreign"])
+    judged = mismatch, fitted.norms.mismatch, found["is_foreign"]
+    if block.may_be_foreign and (
+        foreign := find_foreign(lambda: fitted.find_modes, likelihood, block.images, *judged, n_threads)
+    ):
+        rows, counts = foreign.rows, row_sums(np.isfinite(foreign.translated))
+        modes.z[rows], mismatch[rows] = foreign.z, foreign.mismatch
+        modes.misfit[rows] = likelihood.squared_residuals(foreign.translated, foreign.z) / np.where(
+            counts, counts, np.nan
         )
-    if len(rows):
-        modes.z[rows], images = fitted.find_modes.foreign(block.images[rows], n_threads)
-        counts = row_sums(np.isfinite(images))
-        modes.misfit[rows] = likelihood.squared_residuals(images, modes.z[rows]) / np.where(counts, counts, np.nan)
-        mapped = rows[counts > 0]  # the others are judged by their first match, since descriptors find edges anywhere
-        mismatch[mapped] = mismatches(likelihood, images[counts > 0], modes.z[mapped], n_threads)
     z, shares = unfolded(fitted.parameters.resolution, modes.z, n_threads)
     subjects = [subject.taken_as(row in rows) for row, subject in enumerate(block.subjects)]
     return Matches(subjects, modes, z, {"shortening": shares, **fitted.norms.judge(found, is_new=True)})

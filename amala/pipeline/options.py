@@ -94,6 +94,11 @@ def check_options(options: AtlasOptions) -> None:
     get_sampler(options.sampler)
 
 
+def formula_of(options: AtlasOptions) -> str | None:
+    """Only an atlas of one template has one."""
+    return getattr(options, "formula", None)
+
+
 def wants_turns(options: AtlasOptions) -> bool:
     """Whether the user has said that the images may not lie one way."""
     return bool(options.mirror or (options.pose_search and options.pose_search != "auto"))

@@ -1,17 +1,19 @@
 """The shapes of a fit's subjects: each one's deformation, with the size and stretch that alignment took out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from amala._arrays import Arrays, add_arrays, evenly_spaced, join_arrays
+from amala._feedback import warn
 from amala.imaging.alignment.extent import solid_object
 from amala.models.defaults import MOST_FACTORS
 from amala.models.template.tasks import Selector
 from amala.models.template.variation import Variation, shape_sums, stretch_coordinates
 from amala.pipeline.blocks import ImageBlock
 from amala.pipeline.fitted import FittedTemplate
+from amala.pipeline.regression import Regression
 from amala.pipeline.training import Training
 from amala.saem.approximation import Statistics
 
@@ -31,6 +33,10 @@ class Shapes:
         logarithms = np.linalg.solve(self.directions, axes * np.log(sizes)[:, None] @ axes.mT @ self.directions)
         return np.asarray(z + np.tensordot(logarithms, self.stretches))
 
+    def under_prior(self, block: ImageBlock, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """What the fit's statistics are of."""
+        return z
+
     def members(self, block: ImageBlock, state: object) -> tuple[np.ndarray, np.ndarray]:
         """The rows that count in the statistics, and the posterior means of their z."""
         rows, own = self.select(state)
@@ -38,22 +44,72 @@ class Shapes:
         return rows, own.posterior_mean[rows]
 
 
+@dataclass(frozen=True)
+class Residuals(Shapes):
+    """Less what the subjects' covariates explain."""
+
+    design: np.ndarray
+    of_z: np.ndarray  # the coefficients that the prior had
+    of_shapes: np.ndarray
+    inflation: float
+
+    def of(self, block: ImageBlock, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return np.asarray(
+            self.inflation * (super().of(block, rows, z) - self.design[block.indices][rows] @ self.of_shapes)
+        )
+
+    def under_prior(self, block: ImageBlock, rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return np.asarray(z - self.design[block.indices][rows] @ self.of_z)
+
+
 def learn_variation(
     data: Training, fitted: FittedTemplate, statistics: Statistics, select: Selector
-) -> tuple[Variation, Shapes, np.ndarray]:
+) -> tuple[FittedTemplate, Shapes, np.ndarray]:
     """Also the inner products of some subjects' shapes. With the paper's M-step, the variation is Gamma itself."""
     resolution, grid, population = fitted.parameters.resolution, fitted.frame.grid, data.population
-    is_learnt = fitted.settings.learns_prior
+    is_learnt, effects = fitted.settings.learns_prior, fitted.parameters.effects
     region = solid_object(fitted.leading_template, fitted.frame.preparation) if is_learnt else None
     stretches = stretch_coordinates(resolution, region) * is_learnt
     shapes = Shapes(select, grid.grid_to_world[:-1, :-1] / grid.spacing, stretches)
-    chosen = evenly_spaced(population.reduce(partial(_list, shapes), join_arrays)["index"], MOST_FACTORS)
-    pilot = population.reduce(partial(_collect, shapes, chosen), join_arrays)["shapes"]
-    variation = fitted.variation
-    if is_learnt:
+    members = population.reduce(partial(_list, shapes), join_arrays)["index"]
+
+    def pilot_of(shapes: Shapes) -> np.ndarray:
+        return population.reduce(partial(_collect, shapes, evenly_spaced(members, MOST_FACTORS)), join_arrays)["shapes"]
+
+    def variation_of(shapes: Shapes, pilot: np.ndarray) -> Variation:
+        if not is_learnt:
+            return Variation.of_prior(fitted.parameters.prior)
         sums = population.reduce(partial(_sum, shapes, pilot, resolution.n_dense), add_arrays)
-        variation = Variation.from_sums(resolution, sums, statistics, region)
-    return variation, shapes, variation.weigh(pilot, data.n_threads) @ pilot.T
+        return Variation.from_sums(resolution, sums, statistics, region)
+
+    pilot, variation, regression = pilot_of(shapes), None, None
+    if data.predictors is None or effects is None:
+        variation = variation_of(shapes, pilot) if is_learnt else None
+    else:
+        rows = data.predictors.own_rows
+        centred = rows - (centre := rows[members].mean(axis=0))
+        if (rank := np.linalg.matrix_rank(centred[members], 1e-6)) < rows.shape[1]:
+            warn("Without the flagged images some term of the formula cannot be estimated, so its effect is wrong.")
+        products = population.reduce(partial(_regress, shapes, centred), add_arrays)["products"]
+        slopes = np.linalg.pinv(centred[members].T @ centred[members], 1e-8, hermitian=True) @ products
+        inflation = float(np.sqrt((len(members) - 1) / max(len(members) - 1 - rank, 1)))
+        rest = Residuals(
+            **vars(shapes), design=centred, of_z=effects.coefficients, of_shapes=slopes, inflation=inflation
+        )
+        regression = Regression(
+            data.predictors, centre, slopes.astype(np.float32), variation_of(rest, pilot_of(rest)), inflation
+        )
+    found = replace(
+        fitted, parameters=fitted.parameters.for_new_images(), learnt_variation=variation, regression=regression
+    )
+    return found, shapes, found.variation.weigh(pilot, data.n_threads) @ pilot.T
+
+
+def _regress(
+    shapes: Shapes, design: np.ndarray, block: ImageBlock, state: object, n_threads: int
+) -> tuple[object, Arrays]:
+    rows, z = shapes.members(block, state)
+    return state, {"products": design[block.indices][rows].T @ shapes.of(block, rows, z)}
 
 
 def _list(shapes: Shapes, block: ImageBlock, state: object, n_threads: int) -> tuple[object, Arrays]:
@@ -71,4 +127,4 @@ def _sum(
     shapes: Shapes, basis: np.ndarray, n_dense: int, block: ImageBlock, state: object, n_threads: int
 ) -> tuple[object, Arrays]:
     rows, z = shapes.members(block, state)
-    return state, shape_sums(z, shapes.of(block, rows, z), basis, n_dense)
+    return state, shape_sums(shapes.under_prior(block, rows, z), shapes.of(block, rows, z), basis, n_dense)

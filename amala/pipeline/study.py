@@ -78,7 +78,9 @@ class Study:
         covariates = read_covariates(table, sources, parsed.variables, parsed.classes)
         _require_one_image_each(covariates, sources)
         study = cls(parsed, covariates, terms, _region(fitted, region), int(n_permutations), seed)
-        _require_room(study, len(sources), len(study.model(np.ones(len(sources), bool))[1].tested))
+        design, test = study.model(np.ones(len(sources), bool))
+        _require_unused(fitted, [design.terms[at] for at in test.tested])
+        _require_room(study, len(sources), len(test.tested))
         return study
 
     def model(self, used: np.ndarray) -> tuple[Design, PermutationTest]:
@@ -125,6 +127,18 @@ def _require_one_image_each(covariates: Covariates, sources: Sequence[Source]) -
             if (other := first.setdefault(whose, source)) is not source:
                 cause = f"{other.name} and {source.name} are of one subject ({whose})"
                 raise InputError(f"{covariates.origin}: {cause}, but the tests need independent images; give one each")
+
+
+def _require_unused(fitted: FittedTemplate, terms: list[str]) -> None:
+    """A prior that has learnt an effect from these subjects would find it in them again."""
+    if fitted.regression is None:
+        return
+    used, text = set(map(str.casefold, fitted.regression.predictors.values)), fitted.regression.predictors.text
+    for term in terms:
+        if any(name.casefold() in used for name in Formula(term).variables):
+            way_out = "fit an atlas without it, or test only other terms (--test)"
+            cause = f"the atlas was fitted with the formula {text!r}, so its prior already used it"
+            raise InputError(f"{term} cannot be tested: {cause}; {way_out}")
 
 
 def _region(fitted: FittedTemplate, given: "ImageLike | None") -> np.ndarray:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from amala._arrays import Arrays, join_arrays
+from amala.models.defaults import NEW_IMAGE_ALLOWANCE
 from amala.models.template.folds import folded_fractions
 from amala.models.template.outliers import mismatches
 from amala.pipeline.blocks import ImageBlock
@@ -25,8 +26,9 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
     measures = population.reduce(task, join_arrays)
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
     found = {name: measures.pop(name) for name in (*LIKENESSES, "mismatch")}
-    counts = measures.pop("weight") > 0
-    norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts & ~found["is_foreign"].astype(bool)]})
+    counts, is_foreign = measures.pop("weight") > 0, found["is_foreign"].astype(bool)
+    found["mismatch"][is_foreign] /= NEW_IMAGE_ALLOWANCE
+    norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts & ~is_foreign]})
     quality, flags = norms.judge(found).values()
     flags = np.where(counts | (flags != ""), flags, UNEXPLAINED)  # on a coarser level
     table = {

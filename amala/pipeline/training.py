@@ -17,16 +17,19 @@ from amala.execution.memory import room
 from amala.execution.population import Population, ResumablePopulation
 from amala.imaging.alignment.frame import Frame, Placement
 from amala.imaging.defaults import DOUBTFUL
+from amala.io.inputs.covariates import Table
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources
 from amala.io.points.files import PointSets
 from amala.io.points.landmarks import with_landmarks
+from amala.models.regression.predictors import Predictors
 from amala.models.template.model import Suspects
 from amala.models.template.plan import Phase, plan_fit
 from amala.models.template.settings import Settings
 from amala.pipeline.blocks import ImageBlock, make_recipes, split_sources
+from amala.pipeline.covariates import columns_of, for_fit
 from amala.pipeline.footprint import must_stream, state_bytes
-from amala.pipeline.options import METRICS, AtlasOptions, check_options, freedom_of, settings_for
+from amala.pipeline.options import METRICS, AtlasOptions, check_options, formula_of, freedom_of, settings_for
 from amala.pipeline.pilot import pilot_frame
 from amala.pipeline.quality import Norms, likenesses
 from amala.samplers.registry import get_sampler
@@ -52,6 +55,11 @@ class Training(Setup):
     n_threads: int
     excludes_outliers: bool
     fuses_labels: bool
+    predictors: Predictors | None
+
+    @property
+    def design(self) -> np.ndarray | None:
+        return self.predictors.own_rows if self.predictors else None
 
     @cached_property
     def strays(self) -> tuple[int, ...] | None:
@@ -80,6 +88,7 @@ def training_sources(
     labels: "Images | None",
     masks: "Images | None",
     landmarks: "PointSets | None" = None,
+    covariates: Table = None,
 ) -> list[Source]:
     """Check the options, and the inputs as far as their headers go."""
     check_options(options)
@@ -87,7 +96,7 @@ def training_sources(
     check_sources(sources)
     if options.fusion and not any(source.labels for source in sources):
         raise InputError("fusion weights the subjects' labels, and none were found; give labels (--labels)")
-    return with_landmarks(sources, landmarks)
+    return for_fit(with_landmarks(sources, landmarks), covariates, formula_of(options))
 
 
 @contextmanager
@@ -122,6 +131,7 @@ def prepare(
                 n_threads=n_threads,
                 excludes_outliers=options.exclude_outliers,
                 fuses_labels=options.fusion,
+                predictors=Predictors(text, columns_of(sources)) if (text := formula_of(options)) else None,
             )
 
 

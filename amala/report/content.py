@@ -13,6 +13,7 @@ from amala.models.template.curves import FEWEST_SHAPES, shape_curves
 from amala.report.planes import Viewpoint
 
 Reportable = Atlas | AtlasMixture
+MOST_CLASSES = 4
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,29 @@ def along_modes(atlas: Atlas, n_modes: int, deviations: Sequence[float]) -> list
         )
         for number, z in enumerate(modes.coordinates)
     ]
+
+
+def at_covariates(atlas: Atlas) -> list[tuple[str, list[np.ndarray]]]:
+    """Captions and planes of the template at a low and a high value of each variable, or at its commonest classes."""
+    regression, found = fit_of(atlas).fitted.regression, []
+    for name, column in regression.predictors.values.items() if regression else ():
+        values, counts = np.unique(column, return_counts=True)
+        if len(values) > MOST_CLASSES:
+            is_number = column.dtype.kind == "f"
+            values = (
+                np.quantile(column, [0.05, 0.95], method="nearest")
+                if is_number
+                else values[np.argsort(-counts)[:MOST_CLASSES]]
+            )
+        for value in values.tolist():
+            image = leading(atlas, atlas.template_at({name: value}))
+            found.append(
+                (
+                    f"{name} {value:.4g}" if isinstance(value, float) else f"{name} {value}",
+                    viewpoint_of(atlas).cuts(image),
+                )
+            )
+    return found
 
 
 def samples(atlas: Atlas, n_samples: int) -> list[list[np.ndarray]]:

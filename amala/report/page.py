@@ -159,6 +159,7 @@ def _part(atlas: Atlas, weight: float, n_parts: int, truth: np.ndarray | None) -
         "variability": _volume(atlas, n_parts, "Variability", variability, (0, float(variability.max()))),
         "most_variable": variability.max(),
         "modes": [(caption, pictures.sheet(strips(frames), len(frames))) for caption, frames in modes],
+        "effects": [(caption, pictures.data_uri(strips([cuts])[0])) for caption, cuts in content.at_covariates(atlas)],
         "curves": [_chart(*curve) for curve in content.curves(atlas)],
         "doubts": judge_samples(fit_of(atlas).fitted),
         "samples": list(map(pictures.data_uri, strips(content.samples(atlas, N_SAMPLES)))),

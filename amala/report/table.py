@@ -32,6 +32,7 @@ def subject_table(
         "residual_rms": "residual",
         "folded_fraction": "folded, %",
         "displacement_rms": f"displacement, {unit}",
+        "deviation_rms": "deviation, SD",
         "acceptance": "acceptance",
         "mode_1": "mode 1, SD",
         "ess": "effective draws",

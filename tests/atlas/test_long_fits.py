@@ -196,3 +196,27 @@ def test_an_unreachable_scheduler_is_a_clear_error(files, monkeypatch):
         deaf.bind(("127.0.0.1", 0))
         with pytest.raises(amala.InputError, match="cannot reach a Dask scheduler"):
             amala.Atlas().fit(files[0], client=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
+
+
+@pytest.mark.filterwarnings("ignore:Took")
+@pytest.mark.parametrize("kind", ["channels", "contrasts", "covariates"])
+def test_channels_contrasts_and_covariates_resume_and_run_on_a_cluster(kind, client, tmp_path):
+    truth, options, inputs = simulate(9, (36, 40)), dict(OPTIONS), {}
+    images = truth.images
+    if kind == "channels":
+        images, options["channel"] = np.stack([images, images**2], axis=-1), "all"
+        images[0, ..., 0] = np.nan
+    elif kind == "contrasts":
+        images[4] = np.interp(images[4], [0, 0.5, 1.5], [0, 1, 0])
+    else:
+        inputs["covariates"], options["formula"] = {"age": np.arange(9)}, "age"
+    expected = amala.Atlas(**options, align="affine").fit(images, labels=truth.labels, **inputs)
+    assert (kind == "contrasts") == ("another contrast" in expected.subjects_["pose"][4])
+    assert_same(
+        amala.Atlas(**options, align="affine").fit(images, labels=truth.labels, **inputs, client=client), expected
+    )
+    theirs, ours = (expected.register(images, **inputs, output=tmp_path, client=where) for where in (client, None))
+    np.testing.assert_equal(*([(one.coordinates, one.deviation_rms) for one in some] for some in (theirs, ours)))
+    inputs |= {"labels": truth.labels, "checkpoint": tmp_path / "c.zip"}
+    stop_early(amala.Atlas(**options, align="affine"), len(expected.history_["phase"]) - 4, images, **inputs)
+    assert_same(amala.Atlas(**options, align="affine").fit(images, resume=True, **inputs), expected)

@@ -23,7 +23,9 @@ class Listing:
     from_folders: set[Path | None] = field(default_factory=set)  # the files that nobody named
     declared: set[Path | None] = field(default_factory=set)  # those that a table's heading vouches for
     rows: list[tuple[Path, list[Entry]]] = field(default_factory=list)  # of a table: its image, and what goes with it
-    columns: dict[Entry, dict[str, Entry]] = field(default_factory=dict)  # of a table: an image's channels, by heading
+    columns: dict[Entry, dict[str, Entry | None]] = field(
+        default_factory=dict
+    )  # of a table: an image's channels, by heading
     channels: "list[tuple[Channel, ...]]" = field(default_factory=list)  # of each place, once they are chosen
     offers: dict[str, list[Any]] = field(default_factory=lambda: defaultdict(list))  # inputs for labels and masks
     unchosen: dict[str, str] = field(default_factory=dict)  # what to say if no labels or masks are given

@@ -156,7 +156,7 @@ class Lister:
             places += entries or [None]
             files = {name: file for name, column in listed.channels.items() if (file := column[row])}
             if self.noun == IMAGE and files:
-                found.columns[entries[0]] = {name: self.single(file) for name, file in files.items()}
+                found.columns[entries[0]] = dict.fromkeys(listed.channels) | {x: self.single(files[x]) for x in files}
             elif listed.images and (image := listed.images[row]):
                 found.rows += [(file, entries) for file in files.values() or [image]]
             if path and listed.is_headed:

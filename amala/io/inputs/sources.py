@@ -39,6 +39,7 @@ class Source:
     mask: Entry | None = None
     channel: int | None = None
     landmarks: Points | None = None
+    covariates: dict[str, float | str] | None = None
     channels: tuple[Channel, ...] = ()  # if it has several. `image` and `channel` are then those of its first file
 
     @property
@@ -80,7 +81,7 @@ class Source:
         return Image(data, stored.grid, self.labels.origin, stored.kind)
 
     def fingerprint(self) -> str:
-        """A hash of the image, its mask, labels and landmarks, wherever they are kept and whatever their names."""
+        """A hash of the image and all that goes with it, wherever they are kept and whatever their names."""
         digest = hashlib.sha256(repr(self.channel).encode())
         for entry, read in (
             (self.image, self._read),
@@ -90,6 +91,8 @@ class Source:
             digest.update(b"none" if entry is None else entry.file_digest() or _digest(read()))
         for channel, own in zip(self.channels, self._of_channels(), strict=True):
             digest.update(repr((channel.name, own and own.fingerprint())).encode())
+        if self.covariates:
+            digest.update(repr(self.covariates).encode())
         if self.landmarks:
             digest.update(repr(self.landmarks.names).encode() + self.landmarks.places.tobytes())
         return digest.hexdigest()

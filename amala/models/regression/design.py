@@ -23,6 +23,7 @@ class Design:
     matrix: np.ndarray  # (subjects, columns)
     columns: list[str]  # as formulaic and statsmodels call them: "sex[T.M]"
     terms: list[str]  # of the formula, for each column: "sex"
+    spec: Any = None  # formulaic's, which knows the classes, centres and knots that these subjects gave
 
     @property
     def names(self) -> list[str]:
@@ -73,9 +74,32 @@ class Formula:
             built = self._parsed.get_model_matrix(frame, na_action="ignore", context={})
             matrix, spec = np.array(built, dtype=float), built.model_spec
         terms = {at: str(term) for term, own in spec.term_indices.items() for at in own}
-        design = Design(matrix, list(spec.column_names), [terms[at] for at in range(len(terms))])
+        design = Design(matrix, list(spec.column_names), [terms[at] for at in range(len(terms))], spec)
         _check(design, f"{origin}: with the formula {self.text!r},", n_spare)
         return design
+
+    def rows_like(self, design: Design, values: Arrays) -> np.ndarray:
+        """Of other subjects."""
+        import pandas
+        from formulaic.errors import DataMismatchWarning
+
+        with self._blamed(), np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            warnings.simplefilter("error", DataMismatchWarning)
+            rows = np.array(design.spec.get_model_matrix(pandas.DataFrame(values), context={}), dtype=float)
+            if not np.isfinite(rows).all():
+                raise ValueError("it is not a finite number at these values")
+        return rows
+
+    def require_plain(self) -> None:
+        """A formula is run as code. One that is saved with a model must be able to do nothing but arithmetic."""
+        factors = (factor for term in self._parsed for factor in term.factors)
+        for text in (factor.expr for factor in factors if factor.eval_method.value == "python"):
+            if not _is_plain(text):
+                allowed = "arithmetic, formulaic's own functions and NumPy's simple ones, such as np.log"
+                raise InputError(
+                    f"formula {self.text!r}: {text} cannot be saved with an atlas, which takes only {allowed}"
+                )
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -102,6 +126,28 @@ def _variables(parsed: Any) -> list[str]:
             names = [node.id for node in nodes if isinstance(node, ast.Name) and node not in called]
             found += [name for name in names if name not in (*TRANSFORMS, "int", "float", "str", "bool")]
     return list(dict.fromkeys(found))
+
+
+def _is_plain(text: str) -> bool:
+    from formulaic.transforms import TRANSFORMS
+
+    def is_known(node: ast.expr) -> bool:
+        if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name) and not node.attr.startswith("_"):
+            return node.value.id == "contr" or (
+                node.value.id == "np" and isinstance(getattr(np, node.attr, None), np.ufunc)
+            )
+        return isinstance(node, ast.Name) and node.id in TRANSFORMS
+
+    kinds = ast.Expression, ast.Call, ast.Attribute, ast.Name, ast.Constant, ast.keyword, ast.List, ast.Tuple, ast.Load
+    sums = ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop
+    if "`" in re.sub(r"""`[^`'"#\\\n]+`""", "", text):  # with a quote in it, a name could hide code from this check
+        return False
+    return all(
+        isinstance(node, kinds + sums)
+        and (not isinstance(node, ast.Call) or is_known(node.func))
+        and (not isinstance(node, ast.Attribute) or is_known(node))
+        for node in ast.walk(ast.parse(re.sub(r"`[^`]+`", "np", text), mode="eval"))
+    )
 
 
 def _check(design: Design, start: str, n_spare: int) -> None:

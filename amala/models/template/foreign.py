@@ -10,32 +10,34 @@ from functools import cached_property
 import numpy as np
 
 from amala._core.threads import map_threads
-from amala.models.defaults import FOREIGN_BEND, FOREIGN_DEVIATIONS, FOREIGN_RATIO, LEAST_MAPPED, SEARCH_ROUNDS
+from amala.models.defaults import (
+    FOREIGN_BEND,
+    FOREIGN_DEVIATIONS,
+    FOREIGN_GAIN,
+    FOREIGN_RATIO,
+    LEAST_MAPPED,
+    SEARCH_ROUNDS,
+)
 from amala.models.template.appearance.descriptors import local_likeness, of_template, with_descriptors
 from amala.models.template.appearance.histograms import bend, equalized
 from amala.models.template.appearance.likelihood import Likelihood
-from amala.models.template.appearance.maps import Maps, translated, with_maps
+from amala.models.template.appearance.maps import Maps, curve_gain, translated, with_maps
 from amala.models.template.outliers import UsualMismatch
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import posterior, template_metric
 from amala.samplers.ascent import ascend
 
 
-def are_foreign(
-    likelihood: Likelihood,
-    images: np.ndarray,
-    z: np.ndarray,
-    mismatch: np.ndarray,
-    usual: UsualMismatch,
-    is_suspect: np.ndarray,
-) -> np.ndarray:
+def may_be_foreign(mismatch: np.ndarray, usual: UsualMismatch, is_suspect: np.ndarray) -> np.ndarray:
     """From a match in the template's contrast. Suspects are those that alignment took for foreign."""
     if not np.isfinite(usual.median):
         return is_suspect
-    found = usual.is_exceeded_by(mismatch, least=FOREIGN_RATIO, deviations=FOREIGN_DEVIATIONS)
-    for row in np.flatnonzero(found & ~is_suspect):
-        found[row] = bend(images[row], likelihood.warp(z[row : row + 1])[0]) > FOREIGN_BEND
-    return found
+    return usual.is_exceeded_by(mismatch, least=FOREIGN_RATIO, deviations=FOREIGN_DEVIATIONS)
+
+
+def differs_in_contrast(image: np.ndarray, warped: np.ndarray) -> bool:
+    """From a match by descriptors. One by grey levels would have bent the anatomy to hide it."""
+    return bend(image, warped) > FOREIGN_BEND or curve_gain(image, warped) > FOREIGN_GAIN
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.shading import with_shading
 from amala.models.template.appearance.temperature import temperature_from
 from amala.models.template.collapsed import Collapsed, with_latest
+from amala.models.template.effects import Effects
 from amala.models.template.empirical_bayes import centred, no_evidence
 from amala.models.template.outliers import UsualMismatch
 from amala.models.template.parameters import Parameters
@@ -41,6 +42,7 @@ class TemplateModel:
     left_out: tuple[int, ...] | None = ()  # from the start; outliers join them, unless it is None
     suspects: Suspects | None = None  # None: no image is taken for another contrast
     is_last: bool = False
+    design: np.ndarray | None = None  # the images' covariates, as `Effects` takes them
 
     read_chains = staticmethod(BlockState.from_arrays)
 
@@ -58,7 +60,10 @@ class TemplateModel:
             prior = Prior.initial(resolution, previous.prior.mean_z)
             parameters = Parameters(likelihood.refined(resolution, self.n_threads), prior)
         left_out = left_out if self.is_last else np.union1d(left_out, suspects)
-        task = partial(tasks.enter_phase, seed=self.seed, left_out=left_out)
+        if self.design is not None:
+            effects = Effects.initial(self.design.shape[1], resolution, previous.effects if previous else None)
+            parameters = replace(parameters, effects=effects)
+        task = partial(tasks.enter_phase, seed=self.seed, left_out=left_out, design=self.design)
         statistics = self.population.reduce(partial(task, parameters=parameters), add_arrays)
         if previous is None:
             # Residuals from a flat template say nothing about shading or temperature: first take the plain mean.
@@ -69,7 +74,7 @@ class TemplateModel:
         return State.start(self.maximize(statistics, parameters, self.phase.schedule.stage(0)), statistics)
 
     def simulate(self, parameters: Parameters, stage: Stage) -> Statistics:
-        task = partial(tasks.simulate, parameters=parameters, phase=self.phase, stage=stage)
+        task = partial(tasks.simulate, parameters=parameters, phase=self.phase, stage=stage, design=self.design)
         return self.completed(self.population.reduce(task, add_arrays))
 
     def completed(self, sums: Statistics) -> Statistics:
@@ -93,7 +98,8 @@ class TemplateModel:
             prior = prior.relearnt(statistics, likelihood.temperature, burn_in=stage.burn_in)
             collapsed = Collapsed.of(prior, statistics)
         likelihood = likelihood.maximize(statistics, n_steps, self.n_threads)
-        return Parameters(likelihood, prior.maximize(statistics, learn_covariance=is_free), collapsed)
+        effects = parameters.effects and parameters.effects.maximize(statistics, resolution, burn_in=stage.burn_in)
+        return Parameters(likelihood, prior.maximize(statistics, learn_covariance=is_free), collapsed, effects)
 
     def restart(self) -> None:
         self.population.reduce(tasks.restart, add_arrays)

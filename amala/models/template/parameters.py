@@ -8,6 +8,7 @@ from amala._arrays import Arrays, nest, part_of
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.photometry import photometry_of
 from amala.models.template.collapsed import Collapsed
+from amala.models.template.effects import Effects
 from amala.models.template.prior import Prior
 from amala.models.template.resolution import Resolution
 from amala.samplers.dense_diagonal import DenseDiagonal
@@ -18,6 +19,7 @@ class Parameters:
     likelihood: Likelihood
     prior: Prior
     collapsed: Collapsed | None = None  # what the chains have in its place, during a fit that learns the prior
+    effects: Effects | None = None  # during a fit with covariates; the prior is then that of z less its mean
 
     @property
     def resolution(self) -> Resolution:
@@ -25,6 +27,12 @@ class Parameters:
 
     def at_temperature(self, temperature: float) -> "Parameters":
         return Parameters(replace(self.likelihood, temperature=temperature), self.prior)
+
+    def for_new_images(self) -> "Parameters":
+        """Whose covariates are not asked for, so that no measurement of them leans on what it is compared with."""
+        return Parameters(
+            self.likelihood, self.prior.widened(self.effects.coefficients) if self.effects else self.prior
+        )
 
     def exact(self) -> "Parameters":
         return Parameters(replace(self.likelihood, temperature=1.0, cautions=1.0), self.prior)
@@ -43,6 +51,7 @@ class Parameters:
             "weight": np.asarray(self.prior.weight),
             "mean_z": self.prior.mean_z,
             **nest({"collapsed": self.collapsed.to_arrays() if self.collapsed else {}}),
+            **nest({"effects": self.effects.to_arrays() if self.effects else {}}),
         }
 
     @classmethod
@@ -56,4 +65,5 @@ class Parameters:
         if resolution.settings.learns_prior:
             centre, weight = arrays["centre"], float(arrays["weight"])
         prior, collapsed = Prior(resolution, covariance, centre, weight, arrays["mean_z"]), part_of(arrays, "collapsed")
-        return cls(likelihood, prior, Collapsed.from_arrays(collapsed) if collapsed else None)
+        effects = Effects(**found) if (found := part_of(arrays, "effects")) else None
+        return cls(likelihood, prior, Collapsed.from_arrays(collapsed) if collapsed else None, effects)

@@ -48,6 +48,15 @@ class Prior:
         covariance = DenseDiagonal(dense[:, :m, :m], diagonal[:, : coarser.dim - m])
         return replace(self, resolution=coarser, covariance=covariance)
 
+    def widened(self, loadings: np.ndarray) -> "Prior":
+        """With the variance of these rows times standard normal numbers."""
+        smooth, rough = np.hsplit(loadings, [self.resolution.n_dense])
+        dense, diagonal = (
+            self.covariance.dense + smooth.T @ smooth,
+            self.covariance.diagonal + np.square(rough).sum(axis=0),
+        )
+        return replace(self, covariance=DenseDiagonal(dense, diagonal))
+
     def statistics(self, z: np.ndarray, weights: np.ndarray) -> Statistics:
         """The weighted sums of 1, z and zz' (S3)."""
         m = self.resolution.n_dense
@@ -60,9 +69,8 @@ class Prior:
         settings, centre, weight = self.resolution.settings, self.centre, self.weight
         images = Comparison(statistics, centre)
         if settings.learns_spectrum:
-            cycles = np.maximum(self.resolution.frequency * settings.extent.max() / np.pi, 1)
             most = MOST_RISE + 1 / max(temperature - 1, LEAST_DOUBT) ** 2
-            centre = images.better_centre(BANDS_AN_OCTAVE * np.log2(cycles))
+            centre = images.better_centre(BANDS_AN_OCTAVE * np.log2(self.resolution.cycles))
             centre = np.clip(centre, *np.outer([LEAST_SPECTRUM, most], self.resolution.prior_variance))
         if settings.learns_weight and burn_in:
             weight = float(np.sqrt(weight * images.weight()))  # halfway, since one draw of z says it only roughly

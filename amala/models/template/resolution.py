@@ -37,6 +37,7 @@ class Resolution:
         self.n_dense = min(self._coordinates.n_dense, self.dim)
         self.prior_variance = self._coordinates.prior_variance[: self.dim]
         self.frequency = self._coordinates.frequency[: self.dim]
+        self.cycles = np.maximum(self.frequency * settings.extent.max() / np.pi, 1)  # half waves along the longest axis
 
     def __reduce__(self) -> tuple:
         return resolution_of, (self.settings, self.shrink)

@@ -39,13 +39,23 @@ class View:
 
 
 def sufficient_statistics(
-    parameters: Parameters, view: View, z: np.ndarray, weights: np.ndarray, n_threads: int, *, with_residuals: bool
+    parameters: Parameters,
+    view: View,
+    z: np.ndarray,
+    weights: np.ndarray,
+    n_threads: int,
+    *,
+    with_residuals: bool,
+    x: np.ndarray | None = None,
 ) -> Statistics:
-    """S(z), with the sums from which the temperature follows."""
+    """S(z), with the sums from which the temperature follows. `x` has the images' covariates."""
     likelihood, members = parameters.likelihood, np.flatnonzero(weights * view.is_shown > 0.5)
     statistics = likelihood.statistics(view.images, view.sums, z, weights * view.is_shown, n_threads)
     statistics |= no_residuals(parameters.resolution.settings)
     if with_residuals and len(members):
         sample = members[spread_sample(len(members), parameters.resolution)]
         statistics |= residual_sums(likelihood, view.images[sample], z[sample], n_threads)
+    if parameters.effects and x is not None:
+        statistics |= parameters.effects.statistics(x, z, weights)
+        z = z - x @ parameters.effects.coefficients
     return statistics | parameters.prior.statistics(z, weights)

@@ -7,17 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from amala._arrays import Arrays, nest, part_of, row_sums
+from amala._arrays import Arrays, nest, part_of
 from amala.execution.population import Block
 from amala.models.defaults import FINAL_EFFORT, METRIC_LIFETIME, NEW_IMAGE_ALLOWANCE
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.empirical_bayes import evidence
-from amala.models.template.foreign import are_foreign
-from amala.models.template.inference import ModeFinder
+from amala.models.template.inference import ModeFinder, find_foreign
 from amala.models.template.outliers import UsualMismatch, mismatches
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
-from amala.models.template.posterior import information, metric_from, posterior, spread_sample
+from amala.models.template.posterior import information, metric_from, spread_sample
 from amala.models.template.resolution import Resolution
 from amala.models.template.statistics import View, sufficient_statistics
 from amala.saem.approximation import Statistics
@@ -26,6 +25,7 @@ from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 from amala.samplers.mode import Mode
+from amala.samplers.target import LatentGaussian, LogLikelihood
 
 
 class Translations(NamedTuple):
@@ -115,8 +115,12 @@ def enter_phase(
     parameters: Parameters,
     seed: int,
     left_out: np.ndarray,
+    design: np.ndarray | None = None,
 ) -> tuple[BlockState, Statistics]:
-    """Carry the chains to the resolution of `parameters`, or start them, and give the statistics there."""
+    """Carry the chains to the resolution of `parameters`, or start them, and give the statistics there.
+
+    Here and below, `design` has the covariates of the whole population.
+    """
     resolution = parameters.resolution
     reduced = resolution.downsample(block.images, n_threads)
     z, shading = np.zeros((len(reduced), resolution.dim)), None
@@ -138,13 +142,20 @@ def enter_phase(
         translations=translations,
         view=view,
     )
-    return state, _summarize(state, view, parameters, True, n_threads)
+    return state, _summarize(state, view, parameters, _rows_of(design, block), True, n_threads)
 
 
 def simulate(
-    block: Block, state: BlockState, n_threads: int, *, parameters: Parameters, phase: Phase, stage: Stage
+    block: Block,
+    state: BlockState,
+    n_threads: int,
+    *,
+    parameters: Parameters,
+    phase: Phase,
+    stage: Stage,
+    design: np.ndarray | None = None,
 ) -> tuple[BlockState, Statistics]:
-    view = state.viewing(block, phase.resolution, n_threads)
+    view, x = state.viewing(block, phase.resolution, n_threads), _rows_of(design, block)
     likelihood, z = parameters.likelihood, state.chains.position
     # A metric built from the current z is adaptation, so it stands still after burn-in.
     is_due = stage.burn_in and (stage.iteration - 1) % METRIC_LIFETIME == 0
@@ -156,29 +167,44 @@ def simulate(
             state = replace(state, curvature=curvature)
         else:
             state = replace(state, metric=metric_from(curvature, parameters.prior.precision, n_threads))
-    state = _move(state, view, parameters, phase, stage, n_threads)
-    statistics = _summarize(state, view, parameters, stage.burn_in, n_threads)
+    state = _move(state, view, parameters, x, phase, stage, n_threads)
+    statistics = _summarize(state, view, parameters, x, stage.burn_in, n_threads)
     if phase.learns_prior:
         z, anchor = state.chains.position, None if isinstance(phase.sampler, Mode) else state.start
         force = np.asarray(likelihood.of(view.images, n_threads=n_threads)(z, True)[1])
+        if parameters.effects and x is not None:
+            mean = x @ parameters.effects.coefficients
+            z, anchor = z - mean, None if anchor is None else anchor - mean
         covariance, first_variances = parameters.prior.covariance, phase.resolution.prior_variance
         statistics |= evidence(covariance, first_variances, shared(), z, force, anchor, state.weights)
     return state, statistics
 
 
 def _move(
-    state: BlockState, view: View, parameters: Parameters, phase: Phase, stage: Stage, n_threads: int
+    state: BlockState,
+    view: View,
+    parameters: Parameters,
+    x: np.ndarray | None,
+    phase: Phase,
+    stage: Stage,
+    n_threads: int,
 ) -> BlockState:
-    chains = state.chains.copy()
+    chains, log_likelihood = state.chains.copy(), parameters.likelihood.of(view.images, n_threads=n_threads)
+    latest, mean = chains.position, None
+    if parameters.effects and x is not None:  # the sampler moves z less its mean
+        latest, mean = latest - x @ parameters.effects.previous, x @ parameters.effects.coefficients
+        log_likelihood = partial(_shifted, log_likelihood, mean)
+        chains.position[:] -= mean
     if (collapsed := parameters.collapsed) is None:
-        target = posterior(parameters, view.images, n_threads=n_threads)
+        target = LatentGaussian(log_likelihood, parameters.prior.precision, n_threads=n_threads)
     else:
-        log_likelihood = parameters.likelihood.of(view.images, n_threads=n_threads)
-        target = collapsed.posterior(log_likelihood, parameters.prior, chains.position, state.weights, n_threads)
+        target = collapsed.posterior(log_likelihood, parameters.prior, latest, state.weights, n_threads)
     metric = state.metric if state.curvature is None else metric_from(state.curvature, target.precision, n_threads)
     info = phase.sampler.advance(
         target, chains, n_steps=phase.n_steps, metric=metric, tuning=stage.tuning, n_threads=n_threads
     )
+    if mean is not None:
+        chains.position[:] += mean
     if stage.burn_in:
         chains.position[:, : phase.resolution.n_dense] -= parameters.prior.mean_z[: phase.resolution.n_dense]
     gain = stage.gain
@@ -191,9 +217,21 @@ def _move(
     )
 
 
-def _summarize(state: BlockState, view: View, parameters: Parameters, burn_in: bool, n_threads: int) -> Statistics:
+def _shifted(
+    log_likelihood: LogLikelihood, mean: np.ndarray, z: np.ndarray, with_gradient: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    return log_likelihood(z + mean, with_gradient)
+
+
+def _rows_of(design: np.ndarray | None, block: Block) -> np.ndarray | None:
+    return None if design is None else design[block.indices]
+
+
+def _summarize(
+    state: BlockState, view: View, parameters: Parameters, x: np.ndarray | None, burn_in: bool, n_threads: int
+) -> Statistics:
     z, weights = state.chains.position, state.weights
-    statistics = sufficient_statistics(parameters, view, z, weights, n_threads, with_residuals=burn_in)
+    statistics = sufficient_statistics(parameters, view, z, weights, n_threads, with_residuals=burn_in, x=x)
     return statistics | {"accepted": np.asarray(weights @ state.acceptance)}
 
 
@@ -222,17 +260,16 @@ def translate_foreign(
     suspects: np.ndarray,
 ) -> tuple[BlockState, Arrays]:
     """Match those in another contrast anew. `found` is what `measure_mismatch` gave, and is returned as it is now."""
-    likelihood, z, is_suspect = parameters.likelihood, state.chains.position.copy(), np.isin(block.indices, suspects)
-    mismatch = found["mismatch"][block.indices]
-    rows = np.flatnonzero(are_foreign(likelihood, block.images, z, mismatch, usual, is_suspect))
-    if len(rows):
-        modes, images = ModeFinder(parameters, n_threads).foreign(block.images[rows], n_threads)
-        is_shown = row_sums(np.isfinite(images)) > 0
-        mismatch[rows[is_shown]] = mismatches(likelihood, images[is_shown], modes[is_shown], n_threads)
-        mismatch[rows[~is_shown & is_suspect[rows]]] /= NEW_IMAGE_ALLOWANCE  # the template was not fitted to them
-        images[~is_shown] = likelihood.warp(modes[~is_shown], n_threads)
-        if (kept := ~usual.is_exceeded_by(mismatch[rows])).any():  # the others are outliers in any contrast
-            z[rows[kept]], translations = modes[kept], Translations(rows[kept], images[kept], is_shown[kept])
+    likelihood, mismatch = parameters.likelihood, found["mismatch"][block.indices]
+    finder, is_suspect = partial(ModeFinder, parameters, n_threads), np.isin(block.indices, suspects)
+    if foreign := find_foreign(finder, likelihood, block.images, mismatch, usual, is_suspect, n_threads):
+        rows, modes, images, is_mapped, own = foreign
+        # The template was not fitted to them. But an image that nothing explains must not get off for being foreign.
+        mismatch[rows] = own / np.where(is_mapped | is_suspect[rows], NEW_IMAGE_ALLOWANCE, 1)[:, None]
+        images[~is_mapped] = likelihood.warp(modes[~is_mapped], n_threads)
+        if (kept := ~usual.is_exceeded_by(mismatch[rows])).any():
+            z, translations = state.chains.position.copy(), Translations(rows[kept], images[kept], is_mapped[kept])
+            z[translations.rows] = modes[kept]
             state = replace(state, chains=replace(state.chains, position=z), translations=translations, view=None)
     return state, {"index": np.asarray(block.indices), "mismatch": mismatch}
 

@@ -64,6 +64,16 @@ class Maps:
         )
 
 
+def curve_gain(image: np.ndarray, warped: np.ndarray) -> float:
+    """What a rising line of the template's grey levels leaves of the image's variance, over what a curve leaves."""
+    y, x, weights = edge_samples(image, warped)
+    y, x, tents = y - weights @ y, x - weights @ x, _tents(x, _knots(x, TEMPLATE_KNOTS))
+    by_line = max(weights @ (x * y), 0) / max(weights @ (x * x), 1e-30) * x
+    by_curve = np.linalg.lstsq((tents * weights) @ tents.T, (tents * weights) @ y)[0] @ tents
+    line, curve = (weights @ (np.square(y - fit) + 0.01 * y * y) for fit in (by_line, by_curve))
+    return float(line / max(curve, 1e-30))
+
+
 def with_maps(likelihood: Likelihood, image: np.ndarray, z: np.ndarray) -> tuple[Likelihood, np.ndarray]:
     """The likelihood with f(I) as its template, and g(y) without its shading. `image` and `z` have one row."""
     own, mapped, _, _ = _mapped(likelihood, image, z)

@@ -1,0 +1,94 @@
+"""Images in another contrast than the template's."""
+
+import numpy as np
+import pytest
+from channels import mean_dice
+from common import reference_labels
+from contrasts import remapped
+from simulated import save_scans, simulate
+
+import amala
+from amala.models.template.appearance.maps import Maps
+
+pytestmark = pytest.mark.filterwarnings("ignore:Still changing", "ignore:Took", "ignore:The draws mixed")
+SHAPE = (56, 60)
+
+
+def folded(images):
+    return np.sin(2.4 * images)
+
+
+def inverted_inside(images, labels):
+    """One grey level becomes two, so that no map serves."""
+    return np.where((labels > 0) & (np.arange(SHAPE[1]) > SHAPE[1] // 2), 2.2 - images, images)
+
+
+@pytest.fixture(scope="module")
+def atlas():
+    truth = simulate(16, SHAPE, 0.03, size=1.5)
+    return amala.Atlas(random_state=0).fit(truth.images, labels=truth.labels)
+
+
+@pytest.fixture(scope="module")
+def new():
+    return simulate(6, SHAPE, 0.03, size=1.5, seed=1)
+
+
+def error(found, new):
+    """Of the displacements inside the object, over their size."""
+    gaps = np.moveaxis([one.inverse_warp[..., ::-1] for one in found], -1, 1) - new.displacements
+    return np.sqrt(
+        np.square(gaps).sum(axis=1)[new.labels > 0].mean()
+        / np.square(new.displacements).sum(axis=1)[new.labels > 0].mean()
+    )
+
+
+@pytest.mark.parametrize("remap", [np.negative, folded, lambda x: 500 * np.exp(2 * x)])
+def test_a_remapped_image_is_matched_as_the_original_is(atlas, new, remap):
+    plain = atlas.register(new.images)
+    with pytest.warns(UserWarning, match="Took 6 of 6 images for another contrast"):
+        found = atlas.register(remap(new.images), n_draws=20)
+    assert {(one.pose, one.flag) for one in plain} == {("", "")}
+    assert {(one.pose, one.flag) for one in found} == {("in another contrast", "")}
+    assert mean_dice(new.labels, found, 1) > mean_dice(new.labels, plain, 1) - 0.03
+    assert error(found, new) < 0.35 and all(0.05 < one.displacement_sd[28, 30] < 2 for one in found)
+
+
+def test_edges_serve_where_no_map_does(atlas, new):
+    images = inverted_inside(new.images, new.labels)
+    found, naive = (atlas.set_params(normalize=how).register(images) for how in ("auto", False))
+    atlas.set_params(normalize="auto")
+    assert error(found, new) < 0.6 * error(naive, new)
+
+
+def test_noise_is_flagged_and_not_explained_away(atlas):
+    with pytest.warns(UserWarning, match="Flagged 2 of 2"):
+        atlas.register(np.random.default_rng(0).random((2, *SHAPE)))
+
+
+def test_the_maps_undo_a_known_one():
+    warped = simulate(1, SHAPE).template.astype(np.float32)
+    image = np.exp(2 * (warped + np.random.default_rng(0).normal(0, 0.05, SHAPE)))
+    maps = Maps.between(image, warped)
+    assert np.std(maps.of_image(image) - warped) < 0.1 and np.std(maps.of_template(warped) - warped) < 0.08
+
+
+def test_a_population_of_two_contrasts_gives_a_template_in_one(tmp_path):
+    truth = simulate(14, SHAPE, 0.03)
+    truth.images[::3] = np.interp(truth.images[::3], [0, 0.15, 0.6, 1.5], [0, 0, 1, 0.1])
+    files = save_scans(tmp_path, truth.images)
+    atlas = amala.Atlas(random_state=0, reference=files[1]).fit(files, labels=truth.labels)
+    table = atlas.subjects_
+    assert np.flatnonzero(np.char.find(table["pose"], "another contrast") >= 0).tolist() == [0, 3, 6, 9, 12]
+    assert table["in_template"].all() and table["voted"].all() and table["label_overlap"].min() > 0.95
+    assert np.corrcoef(atlas.template_.ravel(), truth.images[1].ravel())[0, 1] > 0.97
+
+
+def test_real_scans_with_their_grey_levels_folded(real_data, tmp_path):
+    train = real_data / "hippocampus/train"
+    atlas = amala.Atlas(random_state=0).fit(train / "images", labels=train / "labels")
+    truths = [one.data for one in reference_labels("hippocampus", "test")][:8]
+    files = (remapped("hippocampus", "test", [kind], tmp_path)[:8] for kind in ("as it is", "folded"))
+    with pytest.warns(UserWarning):
+        plain, other = (mean_dice(truths, atlas.register(some)) for some in files)
+    assert other > plain - 0.03
