@@ -34,7 +34,7 @@ def documented(public):
 def test_the_parameters_are_those_of_the_signature(name):
     named, taken = documented(CALLABLES[name]), set(inspect.signature(CALLABLES[name]).parameters) - {"self"}
     if name in ("AtlasMixture", "AtlasClassifier"):
-        named = named - {"options"} | documented(amala.Atlas)
+        named = named - {"options"} | documented(amala.Atlas) - {"formula"}
     assert named == taken
 
 

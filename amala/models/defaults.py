@@ -70,6 +70,7 @@ LEAST_DESCRIPTOR = 0.15  # with less the image is flat, where a plain edge has a
 # The residuals of descriptors are shared by their channels and by neighbours, and on coarse levels mislead more.
 DESCRIPTOR_TEMPERATURE, COARSE_DESCRIPTOR_CAUTION = 45.0, 3.5
 LEAST_MAPPED = 0.75  # maps of the grey levels take over if they give the right sign to this share of the common edges
+MOST_MAP_RESIDUAL = 6.0  # and if they leave less than so many times the usual tempered variance
 IMAGE_KNOTS, TEMPLATE_KNOTS = 12, 8  # of the maps: enough for a few tissues in any order
 MAP_WIDTH, MAP_RIDGE = 3.0, 0.05  # of the windows in which the template's map may differ; the share that holds it back
 MAP_CAUTION = 2.0  # multiplies the temperature, since no map makes one contrast of another exactly

@@ -32,7 +32,7 @@ class Norms:
 
     similarity: float
     least_of_whole: float  # the similarity under which an image is flagged
-    least_of_part: float  # a part, without its surroundings, lacks more
+    least_of_part: float  # a part, without its surroundings, lacks more, and so does another contrast
     mismatch: UsualMismatch
 
     @classmethod
@@ -51,7 +51,8 @@ class Norms:
 
     def judge(self, found: Arrays, *, is_new: bool = False) -> Arrays:
         """Each image's quality, which is 1 for a typical one, and the reason to flag it, or ""."""
-        similarity, least = found["similarity"], np.where(found["part"], self.least_of_part, self.least_of_whole)
+        is_other = np.logical_or(found["part"], found["is_foreign"])
+        similarity, least = found["similarity"], np.where(is_other, self.least_of_part, self.least_of_whole)
         reasons = {MIRRORED: found["wants_mirror"].astype(bool), UNLIKE: similarity < least}
         if "mismatch" in found:
             reasons[UNEXPLAINED] = self.mismatch.is_exceeded_by(found["mismatch"], NEW_IMAGE_ALLOWANCE if is_new else 1)

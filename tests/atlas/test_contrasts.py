@@ -15,7 +15,8 @@ SHAPE = (56, 60)
 
 
 def folded(images):
-    return np.sin(2.4 * images)
+    """The object is inverted, and the ground stays dark."""
+    return np.interp(images, [0, 0.2, 1.6], [0, 1.4, 0.3])
 
 
 def inverted_inside(images, labels):
@@ -25,13 +26,13 @@ def inverted_inside(images, labels):
 
 @pytest.fixture(scope="module")
 def atlas():
-    truth = simulate(16, SHAPE, 0.03, size=1.5)
+    truth = simulate(16, SHAPE, 0.03)
     return amala.Atlas(random_state=0).fit(truth.images, labels=truth.labels)
 
 
 @pytest.fixture(scope="module")
 def new():
-    return simulate(6, SHAPE, 0.03, size=1.5, seed=1)
+    return simulate(6, SHAPE, 0.03, seed=1)
 
 
 def error(found, new):

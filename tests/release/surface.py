@@ -75,16 +75,22 @@ def file_surface():
     from simulated import save_scans
 
     images = np.load(STORED / "expected.npz")["images"]
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as random_name:
+        scratch = Path(random_name, "study")  # the folder that holds the images may name a subject
         save_scans(Path(scratch, "images"), images)
         save_scans(Path(scratch, "labels"), (images > 0.5).astype(int))
         save_scans(Path(scratch, "classes"), images, names=[f"{'ab'[row // 4]}/s{row}.nii" for row in range(8)])
         Path(scratch, "classify").mkdir()
+        Path(scratch, "t.csv").write_text("name,age\n" + "".join(f"s{row},{row}\n" for row in range(8)))
         quick, carried = "--control-points 3 --n-iter 6", "--carry @images --carry-labels @labels"
         commands = {
             "fit": f"fit @images --labels @labels {quick} -o @fit",
             "mixture": f"fit @images --labels @labels --components 2 {quick} -o @mixture",
             "register": f"register @fit @images/s0.nii.gz --draws 20 {carried} -o @register",
+            "study": f"fit @images --covariates @t.csv --formula age {quick} -o @study",
+            "deviations": "register @study @images/s0.nii.gz --covariates @t.csv -o @deviations",
+            "template": "template @study --at age=3 -o @template",
+            "morphometry": "morphometry @fit @images --covariates @t.csv --formula age -o @morphometry",
             "sample": "sample @fit -n 1 -o @sample",
             "classify": f"classify @classes @images {quick} -o @classify/classes.csv",
         }

@@ -9,19 +9,20 @@ from functools import cached_property
 
 import numpy as np
 
-from amala._core.threads import map_threads
 from amala.models.defaults import (
     FOREIGN_BEND,
     FOREIGN_DEVIATIONS,
     FOREIGN_GAIN,
     FOREIGN_RATIO,
     LEAST_MAPPED,
+    MOST_MAP_RESIDUAL,
     SEARCH_ROUNDS,
 )
 from amala.models.template.appearance.descriptors import local_likeness, of_template, with_descriptors
 from amala.models.template.appearance.histograms import bend, equalized
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.maps import Maps, curve_gain, translated, with_maps
+from amala.models.template.appearance.temperature import residual_sums, temperature_from
 from amala.models.template.outliers import UsualMismatch
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import posterior, template_metric
@@ -46,33 +47,32 @@ class ForeignModel:
 
     parameters: Parameters
 
-    def match(self, images: np.ndarray, z: np.ndarray, n_steps: int, n_threads: int) -> np.ndarray:
-        """Ascend from each row of z."""
-        each = max(n_threads // len(z), 1)
-
-        def climbed(image: np.ndarray, z: np.ndarray, is_mapped: bool) -> np.ndarray:
+    def climb(self, image: np.ndarray, z: np.ndarray, is_mapped: bool, n_steps: int, n_threads: int) -> np.ndarray:
+        """The maps are estimated anew in each round."""
+        for _ in range(SEARCH_ROUNDS if is_mapped else 1):
             own, seen = self._model(image, z, is_mapped)
-            target, metric = posterior(own, seen, n_threads=each), template_metric(own, each)
-            return ascend(target, z, metric=metric, n_steps=n_steps, n_threads=each)[0]
-
-        def one(row: int) -> np.ndarray:
-            image = images[row : row + 1]
-            found = climbed(image, z[row : row + 1], False)
-            for _ in range(SEARCH_ROUNDS * self._is_mapped(image, found)):
-                found = climbed(image, found, True)
-            return found
-
-        return np.concatenate(map_threads(one, range(len(z)), n_threads))
+            target, metric = posterior(own, seen, n_threads=n_threads), template_metric(own, n_threads)
+            z = ascend(target, z, metric=metric, n_steps=n_steps, n_threads=n_threads)[0]
+        return z
 
     def near(self, image: np.ndarray, z: np.ndarray) -> tuple[Parameters, np.ndarray]:
         """The model that serves it there, and the image as that sees it."""
-        return self._model(image, z, self._is_mapped(image, z))
+        return self._model(image, z, self.maps_serve(image, z))
 
     def translated(self, image: np.ndarray, z: np.ndarray) -> np.ndarray:
         """In the template's contrast. Without maps, all of it is unobserved."""
-        if not self._is_mapped(image, z):
+        if not self._has_maps(image, z):
             return np.full_like(image, np.nan)
         return translated(self.parameters.likelihood, image, z)
+
+    def maps_serve(self, image: np.ndarray, z: np.ndarray) -> bool:
+        """They do not if they leave far more than the template's own images do, as at the thin rim that a fold makes."""
+        if not self._has_maps(image, z):
+            return False
+        own, seen = with_maps(self.parameters.likelihood, image, z)
+        sums = residual_sums(own, seen, z)
+        left = temperature_from(own, sums)[0] * sums["residuals"][0, 0] / max(sums["residuals"][0, 1], 1)
+        return bool(left < MOST_MAP_RESIDUAL * self.parameters.likelihood.tempered_variance)
 
     def _model(self, image: np.ndarray, z: np.ndarray, is_mapped: bool) -> tuple[Parameters, np.ndarray]:
         likelihood = self.parameters.likelihood
@@ -81,10 +81,9 @@ class ForeignModel:
         )
         return Parameters(own, self.parameters.prior), seen
 
-    def _is_mapped(self, image: np.ndarray, z: np.ndarray) -> bool:
-        if (resolution := self.parameters.resolution).shrink > 1:
-            return False
-        warped = self.parameters.likelihood.warp(z)[0]
+    def _has_maps(self, image: np.ndarray, z: np.ndarray) -> bool:
+        """Only the full size tells: a coarse copy of a T2 scan is a T1's, as far as the head's outline goes."""
+        resolution, warped = self.parameters.resolution, self.parameters.likelihood.warp(z)[0]
         own, curve = equalized(image[0], warped), Maps.between(image[0], warped).of_template
         plain, mapped = (local_likeness(own, other, resolution) for other in (warped, curve(warped)))
         return bool(np.vdot(np.abs(plain), mapped) > LEAST_MAPPED * np.vdot(plain, plain))

@@ -72,14 +72,21 @@ class ModeFinder:
         self, images: np.ndarray, n_threads: int = 1, start: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Likewise for images in another contrast: z, and `ForeignModel.translated` of each."""
-        z = np.empty((len(images), 0)) if start is None else start
-        for parameters, *_ in self._levels[0 if start is None else -1 :]:
-            resolution, model = parameters.resolution, ForeignModel(parameters)
-            z = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1])))
-            z = model.match(resolution.downsample(images, n_threads), z, _n_steps(resolution, 1), n_threads)
-        return z, np.concatenate(
-            map_threads(lambda row: model.translated(images[[row]], z[[row]]), range(len(z)), n_threads)
-        )
+        models = [ForeignModel(parameters) for parameters, *_ in self._levels[0 if start is None else -1 :]]
+        each = max(n_threads // len(images), 1)
+
+        def match(row: int) -> tuple[np.ndarray, np.ndarray]:
+            image, z = images[[row]], np.empty((1, 0)) if start is None else start[[row]]
+            for model in models:
+                resolution = model.parameters.resolution
+                z, n_steps = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1]))), _n_steps(resolution, 1)
+                z = model.climb(resolution.downsample(image), z, False, n_steps, each)
+            if model.maps_serve(image, z):
+                z = model.climb(image, z, True, n_steps, each)
+            return z, model.translated(image, z)
+
+        z, translated = map(np.concatenate, zip(*map_threads(match, range(len(images)), n_threads), strict=True))
+        return z, translated
 
 
 class Foreign(NamedTuple):
