@@ -193,7 +193,7 @@ def test_the_smallest_stored_files_open(tmp_path):
 SETTINGS = {"shape": [80, 84], "voxel": [1, 1], "control_points": [23, 24]}
 # These shape a fit but not a fitted model, or matter only for wild voxels, a cluttered border or a large volume.
 UNSEEN = {"prior_widths", "lowest", "highest", "plain_share", "survey_3d", "hides_overlays", "mends_hot_voxels"}
-UNSEEN |= {"least_shading_width", "temperature_power", "most_temperature", "channels"}
+UNSEEN |= {"least_shading_width", "temperature_power", "most_temperature", "last_shading_width", "channels"}
 
 
 def changed(value):

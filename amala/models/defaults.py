@@ -54,6 +54,9 @@ TEMPERATURE_POWER, MOST_TEMPERATURE = 0.3, 30
 # Shading
 SHADING_WIDTH = 4.5  # of a window: wider than an edge, so that a misplaced edge is not taken for shading
 LEAST_SHADING_WIDTH = 1.0  # in a coarse level's voxels: a narrower window explains away all that the level sees
+# Once a match is close, narrower windows take up tissue that is merely brighter or darker than usual, and leave so many
+# times less variance. They would only hide signal where the residuals are nearly white, at a temperature under that.
+LAST_SHADING_WIDTH, LAST_SHADING_GAIN = 2.0, 2.0
 SHADING_BLEND = 0.6  # of that, between the knots
 SHADING_RIDGE = 0.1  # a variance, over that of the grey levels; it holds the gain at 1 where the template is flat
 

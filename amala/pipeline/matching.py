@@ -68,6 +68,8 @@ def match_block(fitted: FittedTemplate, block: ImageBlock, n_threads: int) -> Ma
     likelihood, modes = fitted.parameters.likelihood, fitted.find_modes(block.images, n_threads)
     found, rows = likenesses([subject.placement for subject in block.subjects]), np.empty(0, int)
     found["mismatch"] = mismatch = mismatches(likelihood, modes.images, modes.z, n_threads)
+    if (finished := fitted.find_modes.finished(block.images, modes.z, n_threads)) is not None:
+        modes = replace(modes, z=finished)
     judged = mismatch, fitted.norms.mismatch, found["is_foreign"]
     if block.may_be_foreign and (
         foreign := find_foreign(lambda: fitted.find_modes, likelihood, block.images, *judged, n_threads)

@@ -86,6 +86,7 @@ def complete_settings(settings: Metadata) -> Metadata:
         "search_caution": 0.0,
         "shading_width": 4.5,
         "least_shading_width": 0.0,
+        "last_shading_width": None,
         "shading_blend": 0.6,
         "shading_ridge": 0.1,
     }

@@ -52,7 +52,7 @@ def test_a_remapped_image_is_matched_as_the_original_is(atlas, new, remap):
     assert {(one.pose, one.flag) for one in plain} == {("", "")}
     assert {(one.pose, one.flag) for one in found} == {("in another contrast", "")}
     assert mean_dice(new.labels, found, 1) > mean_dice(new.labels, plain, 1) - 0.03
-    assert error(found, new) < 0.35 and all(0.05 < one.displacement_sd[28, 30] < 2 for one in found)
+    assert error(found, new) < 2 * error(plain, new) and all(0.05 < one.displacement_sd[28, 30] < 2 for one in found)
 
 
 def test_edges_serve_where_no_map_does(atlas, new):

@@ -66,7 +66,7 @@ class ForeignModel:
         return translated(self.parameters.likelihood, image, z)
 
     def maps_serve(self, image: np.ndarray, z: np.ndarray) -> bool:
-        """They do not if they leave far more than the template's own images do, as at the thin rim that a fold makes."""
+        """Not if they leave far more than the template's own images do, as at the thin rim that a fold makes."""
         if not self._has_maps(image, z):
             return False
         own, seen = with_maps(self.parameters.likelihood, image, z)

@@ -10,6 +10,8 @@ import numpy as np
 from amala._arrays import row_sums
 from amala._core.threads import map_threads
 from amala.models.defaults import (
+    FINAL_EFFORT,
+    LAST_SHADING_GAIN,
     LEAST_STEPS,
     REGISTER_FINE_STEPS,
     STEPS_PER_ROOT,
@@ -67,6 +69,25 @@ class ModeFinder:
         n_observed = np.isfinite(seen).reshape(len(z), *settings.channels, -1).sum(axis=-1)
         misfit = parameters.likelihood.squared_residuals(seen, z, n_threads) / np.maximum(row_sums(n_observed), 1)
         return PosteriorModes(z, seen, n_observed, misfit, log_density)
+
+    def finished(self, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray | None:
+        """From near the mode, the last rounds for labels and warps, if the model has any."""
+        parameters, metric, n_rounds = self._levels[-1]
+        likelihood, resolution = parameters.likelihood, parameters.resolution
+        if not (width := resolution.settings.last_shading_width) or likelihood.temperature < LAST_SHADING_GAIN:
+            return None
+        cooler, n_steps = (
+            parameters.at_temperature(likelihood.temperature / LAST_SHADING_GAIN),
+            _n_steps(resolution, FINAL_EFFORT),
+        )
+        for _ in range(n_rounds):
+            seen = remove_shading(
+                resolution, images, estimate_shading(likelihood, images, z, n_threads, width), n_threads, width
+            )
+            z = ascend(
+                posterior(cooler, seen, n_threads=n_threads), z, metric=metric, n_steps=n_steps, n_threads=n_threads
+            )[0]
+        return z
 
     def foreign(
         self, images: np.ndarray, n_threads: int = 1, start: np.ndarray | None = None

@@ -18,6 +18,7 @@ from amala.models.defaults import (
     FEWEST_CONTROL_POINTS,
     FINE_WIDTH,
     KERNEL_WIDTH,
+    LAST_SHADING_WIDTH,
     LEAST_DENSE,
     LEAST_SHADING_WIDTH,
     MARGIN,
@@ -94,6 +95,7 @@ class Settings:
     # Shading
     shading_width: float
     least_shading_width: float
+    last_shading_width: float | None  # None: no last rounds
     shading_blend: float
     shading_ridge: float
 
@@ -199,6 +201,7 @@ def choose_settings(
         search_caution=SEARCH_CAUTION,
         shading_width=SHADING_WIDTH,
         least_shading_width=LEAST_SHADING_WIDTH,
+        last_shading_width=LAST_SHADING_WIDTH if bias_correction else None,
         shading_blend=SHADING_BLEND,
         shading_ridge=SHADING_RIDGE,
     )

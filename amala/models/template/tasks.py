@@ -243,7 +243,8 @@ def move_to_modes(
     block: Block, state: BlockState, n_threads: int, *, find_modes: ModeFinder
 ) -> tuple[BlockState, Statistics]:
     """The mean of a few draws has a Monte Carlo error, which a new image's mode has not."""
-    z = find_modes(block.images, n_threads, FINAL_EFFORT, state.posterior_mean).z
+    if (z := find_modes.finished(block.images, state.posterior_mean, n_threads)) is None:
+        z = find_modes(block.images, n_threads, FINAL_EFFORT, state.posterior_mean).z
     if (rows := state.is_foreign).any():
         z[rows] = find_modes.foreign(block.images[rows], n_threads, state.posterior_mean[rows])[0]
     return replace(state, chains=replace(state.chains, position=z)), {}

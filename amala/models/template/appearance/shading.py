@@ -36,20 +36,22 @@ def from_knots(settings: Settings, points: Sequence[np.ndarray], width: float) -
     return _averaging(settings, points, _knots(settings, width), settings.shading_blend * width)
 
 
-@lru_cache(maxsize=6)
-def _windows(resolution: Resolution) -> tuple[voxels.Separable, voxels.Separable]:
-    width = resolution.settings.shading_width
+@lru_cache(maxsize=8)
+def _windows(resolution: Resolution, width: float | None) -> tuple[voxels.Separable, voxels.Separable]:
+    width = width or resolution.settings.shading_width
     return to_knots(resolution, width), from_knots(resolution.settings, resolution.points, width)
 
 
-def estimate_shading(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+def estimate_shading(
+    likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int = 1, width: float | None = None
+) -> np.ndarray:
     """(n, 2, *channels, *knots): the gain and offset that take each image to the deformed template, window by window.
 
     The image is regressed on the template, not the reverse, since the noise is in the image. Where the
     template is flat, a ridge keeps the gain at 1.
     """
     resolution = likelihood.resolution
-    mean, ridge = _windows(resolution)[0], resolution.settings.shading_ridge * resolution.settings.contrast**2
+    mean, ridge = _windows(resolution, width)[0], resolution.settings.shading_ridge * resolution.settings.contrast**2
     shading = np.empty((len(z), 2, *likelihood.channels, *mean.shape), np.float32)
 
     def regress(batch: slice) -> None:
@@ -76,14 +78,18 @@ def with_shading(likelihood: Likelihood, slope_and_intercept: np.ndarray) -> Lik
 
 
 def remove_shading(
-    resolution: Resolution, images: np.ndarray, shading: np.ndarray | None, n_threads: int = 1
+    resolution: Resolution,
+    images: np.ndarray,
+    shading: np.ndarray | None,
+    n_threads: int = 1,
+    width: float | None = None,
 ) -> np.ndarray:
     if shading is None:
         return images
     corrected = np.empty_like(images)
 
     def correct(batch: slice) -> None:
-        fields = _windows(resolution)[1](shading[batch])
+        fields = _windows(resolution, width)[1](shading[batch])
         np.multiply(images[batch], fields[:, 0], out=corrected[batch])
         corrected[batch] += fields[:, 1]
 
