@@ -17,10 +17,10 @@ from amala.io.inputs.covariates import Table
 from amala.io.inputs.listing import Images
 from amala.io.points.marks import to_user
 from amala.io.views import nifti_affine
+from amala.models.template.block_state import whole_block
 from amala.models.template.model import TemplateModel
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
-from amala.models.template.tasks import whole_block
 from amala.pipeline.calibration import lost_variance
 from amala.pipeline.fits import AtlasFit
 from amala.pipeline.fitted import FittedTemplate

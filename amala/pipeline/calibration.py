@@ -11,8 +11,8 @@ from amala.imaging.alignment.frame import Frame, Placement
 from amala.imaging.alignment.lattice import is_whole
 from amala.imaging.image import Grid
 from amala.imaging.intensity import GreyScale
+from amala.models.template.block_state import Selector
 from amala.models.template.parameters import Parameters
-from amala.models.template.tasks import Selector
 from amala.pipeline.blocks import ImageBlock, map_images, read_clean
 from amala.pipeline.pilot import pilot_of
 from amala.pipeline.training import Training

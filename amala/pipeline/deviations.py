@@ -7,7 +7,7 @@ import numpy as np
 
 from amala._arrays import Arrays, add_arrays, join_arrays
 from amala.models.regression.normative import NormativeModel
-from amala.models.template.tasks import Selector
+from amala.models.template.block_state import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.regression import log_jacobian

@@ -10,7 +10,7 @@ from amala._feedback import warn
 from amala.imaging.defaults import MOST_EXEMPLARS
 from amala.imaging.fusion import Exemplars, Window
 from amala.imaging.volumes import VolumeErrors
-from amala.models.template.tasks import Selector
+from amala.models.template.block_state import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.pilot import pilot_of

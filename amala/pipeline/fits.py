@@ -10,10 +10,11 @@ from amala.execution.population import Population
 from amala.imaging.alignment.frame import Frame
 from amala.models.mixture.model import Mixture
 from amala.models.mixture.scoring import Scorer
+from amala.models.template.block_state import Selector
 from amala.models.template.inference import ModeFinder
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import Settings
-from amala.models.template.tasks import Selector, move_to_modes
+from amala.models.template.tasks import move_to_modes
 from amala.pipeline.deviations import learn_deviations
 from amala.pipeline.exemplars import keep_exemplars
 from amala.pipeline.fitted import FittedTemplate

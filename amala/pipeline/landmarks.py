@@ -9,7 +9,7 @@ from amala._arrays import Arrays, join_arrays
 from amala._feedback import some_of, warn
 from amala.imaging.defaults import FEWEST_TO_STRAY, STRAY_LANDMARK, STRAY_LANDMARK_VOXELS
 from amala.imaging.points import Points, to_template
-from amala.models.template.tasks import Selector
+from amala.models.template.block_state import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.training import Training

@@ -18,8 +18,9 @@ from amala.io.inputs.sources import Source
 from amala.models.mixture.scoring import Scoring
 from amala.models.template.folds import unfolded
 from amala.models.template.foreign import ForeignModel
-from amala.models.template.inference import PosteriorModes, draw_posterior, find_foreign, log_evidence
+from amala.models.template.inference import PosteriorModes, draw_posterior, log_evidence
 from amala.models.template.outliers import mismatches
+from amala.models.template.screening import find_foreign
 from amala.pipeline.blocks import BlockRecipe, ImageBlock, Subject, make_recipes, split_sources
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.options import AtlasOptions, freedom_of, wants_turns

@@ -7,7 +7,7 @@ import numpy as np
 
 from amala._arrays import Arrays, join_arrays
 from amala._core.resample import resample
-from amala.models.template.tasks import Selector
+from amala.models.template.block_state import Selector
 from amala.pipeline.blocks import ImageBlock, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.training import Training

@@ -9,7 +9,7 @@ from amala._arrays import Arrays, add_arrays, evenly_spaced, join_arrays
 from amala._feedback import warn
 from amala.imaging.alignment.extent import solid_object
 from amala.models.defaults import MOST_FACTORS
-from amala.models.template.tasks import Selector
+from amala.models.template.block_state import Selector
 from amala.models.template.variation import Variation, shape_sums, stretch_coordinates
 from amala.pipeline.blocks import ImageBlock
 from amala.pipeline.fitted import FittedTemplate

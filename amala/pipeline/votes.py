@@ -11,7 +11,7 @@ from amala.imaging.defaults import FAILED_OVERLAP, FEWEST_TO_DISAGREE
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors, volume_spread
-from amala.models.template.tasks import Selector
+from amala.models.template.block_state import Selector
 from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.quality import DISAGREES, EMPTY

@@ -10,9 +10,9 @@ from amala._arrays import Arrays, nest, part_of
 from amala._core.threads import Result
 from amala.execution.population import Block, Population, Task
 from amala.models.template.appearance.shading import estimate_shading
+from amala.models.template.block_state import BlockState
 from amala.models.template.inference import ModeFinder
 from amala.models.template.parameters import Parameters
-from amala.models.template.tasks import BlockState
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,35 +10,18 @@ from functools import cached_property
 import numpy as np
 
 from amala.models.defaults import (
-    FOREIGN_BEND,
-    FOREIGN_DEVIATIONS,
-    FOREIGN_GAIN,
-    FOREIGN_RATIO,
     LEAST_MAPPED,
     MOST_MAP_RESIDUAL,
     SEARCH_ROUNDS,
 )
 from amala.models.template.appearance.descriptors import local_likeness, of_template, with_descriptors
-from amala.models.template.appearance.histograms import bend, equalized
+from amala.models.template.appearance.histograms import equalized
 from amala.models.template.appearance.likelihood import Likelihood
-from amala.models.template.appearance.maps import Maps, curve_gain, translated, with_maps
+from amala.models.template.appearance.maps import Maps, translated, with_maps
 from amala.models.template.appearance.temperature import residual_sums, temperature_from
-from amala.models.template.outliers import UsualMismatch
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import posterior, template_metric
 from amala.samplers.ascent import ascend
-
-
-def may_be_foreign(mismatch: np.ndarray, usual: UsualMismatch, is_suspect: np.ndarray) -> np.ndarray:
-    """From a match in the template's contrast. Suspects are those that alignment took for foreign."""
-    if not np.isfinite(usual.median):
-        return is_suspect
-    return usual.is_exceeded_by(mismatch, least=FOREIGN_RATIO, deviations=FOREIGN_DEVIATIONS)
-
-
-def differs_in_contrast(image: np.ndarray, warped: np.ndarray) -> bool:
-    """From a match by descriptors. One by grey levels would have bent the anatomy to hide it."""
-    return bend(image, warped) > FOREIGN_BEND or curve_gain(image, warped) > FOREIGN_GAIN
 
 
 @dataclass(frozen=True)

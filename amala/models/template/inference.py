@@ -1,9 +1,8 @@
 """What a fitted model says about an image: its most probable deformation, draws around it, and its likelihood."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,10 +16,8 @@ from amala.models.defaults import (
     STEPS_PER_ROOT,
     WARM_UP_DRAWS,
 )
-from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.shading import estimate_shading, remove_shading
-from amala.models.template.foreign import ForeignModel, differs_in_contrast, may_be_foreign
-from amala.models.template.outliers import UsualMismatch, mismatches
+from amala.models.template.foreign import ForeignModel
 from amala.models.template.parameters import Parameters
 from amala.models.template.posterior import gauss_newton_metric, metric_batches, posterior, template_metric
 from amala.models.template.resolution import Resolution, resolution_of
@@ -108,35 +105,6 @@ class ModeFinder:
 
         z, translated = map(np.concatenate, zip(*map_threads(match, range(len(images)), n_threads), strict=True))
         return z, translated
-
-
-class Foreign(NamedTuple):
-    """Those of some images that are in another contrast."""
-
-    rows: np.ndarray
-    z: np.ndarray
-    translated: np.ndarray
-    is_mapped: np.ndarray
-    mismatch: np.ndarray  # of the translation. Descriptors find edges anywhere, so without one it is the first match's
-
-
-def find_foreign(
-    finder: Callable[[], ModeFinder],
-    likelihood: Likelihood,
-    images: np.ndarray,
-    mismatch: np.ndarray,
-    usual: UsualMismatch,
-    is_suspect: np.ndarray,
-    n_threads: int,
-) -> Foreign | None:
-    if not len(rows := np.flatnonzero(may_be_foreign(mismatch, usual, is_suspect))):
-        return None
-    z, translated = finder().foreign(images[rows], n_threads)
-    kept = is_suspect[rows] | list(map(differs_in_contrast, images[rows], likelihood.warp(z, n_threads)))
-    rows, z, translated = rows[kept], z[kept], translated[kept]
-    is_mapped, own = row_sums(np.isfinite(translated)) > 0, mismatch[rows]
-    own[is_mapped] = mismatches(likelihood, translated[is_mapped], z[is_mapped], n_threads)
-    return Foreign(rows, z, translated, is_mapped, own) if len(rows) else None
 
 
 def _n_steps(resolution: Resolution, effort: float) -> int:

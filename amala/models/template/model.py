@@ -14,6 +14,7 @@ from amala.models.template import tasks
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.shading import with_shading
 from amala.models.template.appearance.temperature import temperature_from
+from amala.models.template.block_state import BlockState
 from amala.models.template.collapsed import Collapsed, with_latest
 from amala.models.template.effects import Effects
 from amala.models.template.empirical_bayes import centred, no_evidence
@@ -21,7 +22,6 @@ from amala.models.template.outliers import UsualMismatch
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
 from amala.models.template.prior import Prior
-from amala.models.template.tasks import BlockState
 from amala.saem.approximation import LATEST, State, Statistics
 from amala.saem.schedule import Schedule, Stage
 

@@ -1,0 +1,60 @@
+"""Finds which of some images are in another contrast, and matches those anew."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from amala._arrays import row_sums
+from amala.models.defaults import (
+    FOREIGN_BEND,
+    FOREIGN_DEVIATIONS,
+    FOREIGN_GAIN,
+    FOREIGN_RATIO,
+)
+from amala.models.template.appearance.histograms import bend
+from amala.models.template.appearance.likelihood import Likelihood
+from amala.models.template.appearance.maps import curve_gain
+from amala.models.template.inference import ModeFinder
+from amala.models.template.outliers import UsualMismatch, mismatches
+
+
+class Foreign(NamedTuple):
+    """Those of some images that are in another contrast."""
+
+    rows: np.ndarray
+    z: np.ndarray
+    translated: np.ndarray
+    is_mapped: np.ndarray
+    mismatch: np.ndarray  # of the translation. Descriptors find edges anywhere, so without one it is the first match's
+
+
+def find_foreign(
+    finder: Callable[[], ModeFinder],
+    likelihood: Likelihood,
+    images: np.ndarray,
+    mismatch: np.ndarray,
+    usual: UsualMismatch,
+    is_suspect: np.ndarray,
+    n_threads: int,
+) -> Foreign | None:
+    if not len(rows := np.flatnonzero(_may_be_foreign(mismatch, usual, is_suspect))):
+        return None
+    z, translated = finder().foreign(images[rows], n_threads)
+    kept = is_suspect[rows] | list(map(_differs_in_contrast, images[rows], likelihood.warp(z, n_threads)))
+    rows, z, translated = rows[kept], z[kept], translated[kept]
+    is_mapped, own = row_sums(np.isfinite(translated)) > 0, mismatch[rows]
+    own[is_mapped] = mismatches(likelihood, translated[is_mapped], z[is_mapped], n_threads)
+    return Foreign(rows, z, translated, is_mapped, own) if len(rows) else None
+
+
+def _may_be_foreign(mismatch: np.ndarray, usual: UsualMismatch, is_suspect: np.ndarray) -> np.ndarray:
+    """From a match in the template's contrast. Suspects are those that alignment took for foreign."""
+    if not np.isfinite(usual.median):
+        return is_suspect
+    return usual.is_exceeded_by(mismatch, least=FOREIGN_RATIO, deviations=FOREIGN_DEVIATIONS)
+
+
+def _differs_in_contrast(image: np.ndarray, warped: np.ndarray) -> bool:
+    """From a match by descriptors. One by grey levels would have bent the anatomy to hide it."""
+    return bend(image, warped) > FOREIGN_BEND or curve_gain(image, warped) > FOREIGN_GAIN
