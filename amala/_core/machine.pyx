@@ -1,5 +1,7 @@
 """What the processor and this build can do. Compiled for any machine, since it chooses the others."""
 
+from libc.stdlib cimport free, malloc
+
 cdef extern from *:
     """
     #if defined(_MSC_VER) && defined(_M_X64)
@@ -29,8 +31,27 @@ cdef extern from *:
     #else
     #define HAS_OPENMP 0
     #endif
+    #if defined(_OPENMP) && _OPENMP >= 201511
+    #include <omp.h>
+    #else
+    #define omp_get_num_places() 0
+    #define omp_get_place_num_procs(place) 0
+    #define omp_get_place_proc_ids(place, ids)
+    #endif
+    static int enter_openmp(void) {
+        volatile int count = 0;
+        #ifdef _OPENMP
+        #pragma omp parallel num_threads(1)
+        #endif
+        count = 1;
+        return count;
+    }
     """
     bint HAS_AVX2, HAS_AVX512, HAS_OPENMP
+    int omp_get_num_places()
+    int omp_get_place_num_procs(int place)
+    void omp_get_place_proc_ids(int place, int* ids)
+    int enter_openmp()
 
 
 def instruction_sets():
@@ -40,3 +61,21 @@ def instruction_sets():
 
 def has_openmp():
     return HAS_OPENMP
+
+
+def bound_cores():
+    """Those of OpenMP's places, if it binds threads to any. It has then bound this thread, too."""
+    cdef int* ids
+    cdef int place, count
+    cores = set()
+    if omp_get_num_places():
+        enter_openmp()
+    for place in range(omp_get_num_places()):
+        count = omp_get_place_num_procs(place)
+        ids = <int*>malloc((count + 1) * sizeof(int))
+        if ids == NULL:
+            raise MemoryError
+        omp_get_place_proc_ids(place, ids)
+        cores.update([ids[number] for number in range(count)])
+        free(ids)
+    return cores

@@ -3,12 +3,14 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from numbers import Integral
+from pathlib import Path
 from typing import Any, TypeVar
 
-from amala._core.machine import has_openmp
+from amala._cgroups import processor_quotas
+from amala._core.machine import bound_cores, has_openmp
 from amala._errors import InputError
 
 Item = TypeVar("Item")
@@ -17,7 +19,17 @@ Result = TypeVar("Result")
 MOST_THREADS = 4096
 # Threads beyond the cores gain nothing, and OpenMP ends the process if it cannot start them all.
 _ALWAYS_GRANTED = 16
-_forked = False
+_FORKED_WITHOUT_EXEC = 0x40  # among the flags of a process in Linux
+
+
+def _was_forked() -> bool:
+    """Before this module was imported."""
+    with suppress(OSError, ValueError, IndexError):
+        return bool(int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6]) & _FORKED_WITHOUT_EXEC)
+    return False
+
+
+_forked = _was_forked()
 
 
 def _note_fork() -> None:
@@ -52,18 +64,25 @@ def map_threads(function: Callable[[Item], Result], items: Iterable[Item], n_thr
     items = list(items)
     if n_threads == 1 or len(items) == 1:
         return list(map(function, items))
-    pool = ThreadPoolExecutor(n_threads)
+    pool = ThreadPoolExecutor(n_threads, initializer=unbind_thread)
     try:
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)  # so that an error or Ctrl-C does not wait for the queue
 
 
+def unbind_thread() -> None:
+    """With OMP_PROC_BIND or OMP_PLACES, OpenMP puts every thread that it did not start itself on the first place."""
+    if hasattr(os, "sched_setaffinity") and (cores := bound_cores()):
+        with suppress(OSError):
+            os.sched_setaffinity(0, cores)
+
+
 @cache
 def _usable_cores() -> int:
-    from joblib import cpu_count  # honours affinity and container limits
+    from joblib import cpu_count  # goes by this thread's affinity
 
-    return int(cpu_count())
+    return min([len(bound_cores()) or int(cpu_count()), *processor_quotas()])
 
 
 @cache
@@ -72,6 +91,14 @@ def _thread_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
+
+
+def blas_kernels() -> str:
+    """A BLAS chooses them by the processor."""
+    found = (own for own in _thread_pools().info() if own["user_api"] == "blas")
+    return (
+        ", ".join(sorted({f"{own['internal_api']} {own.get('architecture') or ''}".strip() for own in found})) or "BLAS"
+    )
 
 
 @contextmanager

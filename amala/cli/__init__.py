@@ -1,6 +1,7 @@
 """The `amala` command. Nothing heavy is imported until the arguments have been understood."""
 
 import argparse
+import io
 import shlex
 import signal
 import sys
@@ -56,6 +57,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows gives a redirected one a code page
     try:
         arguments = make_parser().parse_args(words)
         arguments.command_line = shlex.join(["amala", *words])

@@ -4,6 +4,8 @@ import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from typing import Any
 
+from amala._errors import InputError
+
 INPUT_HELP = "image files, a folder (plain, DICOM, BIDS or nnU-Net), or a list or table of paths"
 MASKS_HELP = "masks, paired with the images by file name; zero means unobserved"
 COVARIATES_HELP = "CSV or TSV, with a row for each image"
@@ -97,6 +99,12 @@ def add_atlas(parser: ArgumentParser) -> None:
 def add_values(parser: ArgumentParser, required: bool = False) -> None:
     text = "a value of one of the atlas's covariates, such as age=70; may be repeated"
     parser.add_argument("--at", action="append", type=_value, required=required, metavar="NAME=VALUE", help=text)
+
+
+def values(arguments: Namespace) -> dict[str, str] | None:
+    if arguments.at and len(dict(arguments.at)) < len(arguments.at):
+        raise InputError("--at gives a covariate twice; run the command once for each value")
+    return dict(arguments.at) if arguments.at else None
 
 
 def _value(text: str) -> tuple[str, str]:

@@ -126,7 +126,7 @@ def write_tables(registrations: Sequence[Registration], folder: Path) -> Arrays:
         for label, volume in one.volumes.items():
             ends = zip(("low_90", "high_90"), intervals.get(label, ()), strict=False)
             row = {name: end if np.isfinite(end) else "" for name, end in ends}
-            row["calibrated"] = is_calibrated[label] and volume > 0 and not one._subject.placement.is_foreign
+            row["calibrated"] = is_calibrated[label] and volume > 0 and one._is_like_training
             volumes.append({"name": one.name, "label": label, "volume": volume, **row})
     if volumes or (folder / "volumes.csv").exists():
         write_csv(folder / "volumes.csv", [*rows_without(folder / "volumes.csv", names), *volumes])

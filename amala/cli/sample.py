@@ -36,7 +36,7 @@ def run(arguments: Namespace) -> None:
             model,
             count,
             folder,
-            covariates=arguments.at and dict(arguments.at),
+            covariates=flags.values(arguments),
             noise=arguments.noise,
             paired=arguments.paired,
         )

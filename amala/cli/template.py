@@ -20,7 +20,10 @@ def run(arguments: Namespace) -> None:
     from amala.io import export
     from amala.io.workspace import claimed_folder
 
-    atlas, values = load_kind(arguments.atlas, ("atlas",), **flags.run_options(arguments)), dict(arguments.at)
+    atlas, values = (
+        load_kind(arguments.atlas, ("atlas",), **flags.run_options(arguments)),
+        flags.values(arguments) or {},
+    )
     stem = "_".join(["template", *(re.sub(r"[^\w.+-]+", "", f"{name}-{value}") for name, value in values.items())])
     frame, has_labels = fit_of(atlas).fitted.frame, atlas.label_map_ is not None
     found = atlas.template_at(values, return_labels=has_labels)

@@ -1,19 +1,20 @@
 """The estimator of one template with its deformations and noise."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
+from importlib import import_module
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from amala._checks import as_finite_array, check_count
+from amala._checks import as_finite_array, check_choice, check_count
 from amala._core.threads import thread_count
 from amala._errors import InputError
 from amala._feedback import warn_of
 from amala.estimators.base import Drawn, GenerativeEstimator, fit_of, new_sources, regression_of
 from amala.estimators.modes import PrincipalModes, find_principal_modes
-from amala.io.inputs.covariates import Table
 from amala.io.inputs.listing import Images
 from amala.io.points.marks import to_user
 from amala.io.views import nifti_affine
@@ -166,7 +167,7 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         [image] = self.inverse_transform(z * fit_of(self).fitted.unit)
         return (image, self._labels_at(z)[0]) if return_labels else image
 
-    def transform(self, images: Images, *, masks: "Images | None" = None) -> np.ndarray:
+    def transform(self, images: Images, *, masks: "Images | None" = None) -> Any:
         """The most probable coordinates z of each image's deformation.
 
         Parameters
@@ -181,7 +182,13 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         (n, dim) array
             In units of length.
         """
-        return find_coordinates(self, fit_of(self).fitted, new_sources(self, images, masks))
+        z = find_coordinates(self, fit_of(self).fitted, new_sources(self, images, masks))
+        usual = sys.modules["sklearn"].get_config()["transform_output"] if "sklearn" in sys.modules else "default"
+        if (kind := getattr(self, "_sklearn_output_config", {}).get("transform", usual)) == "default":
+            return z
+        frame = import_module(kind).DataFrame(dict(zip(self.get_feature_names_out(), z.T, strict=True)))
+        index = getattr(images, "index", ()) if kind == "pandas" and hasattr(images, "iloc") else ()
+        return frame.set_axis(index) if len(index) == len(frame) else frame
 
     def fit_transform(
         self,
@@ -190,20 +197,50 @@ class Atlas(GenerativeEstimator[AtlasFit]):
         *,
         labels: "Images | None" = None,
         masks: "Images | None" = None,
-        covariates: Table = None,
-    ) -> np.ndarray:
+        **options: Any,
+    ) -> Any:
         """`fit`, then `transform` of the same images.
 
         Parameters
         ----------
-        images, y, labels, masks, covariates
+        images, y, labels, masks, **options
             As in `fit`.
 
         Returns
         -------
         (n, dim) array
         """
-        return self.fit(images, y, labels=labels, masks=masks, covariates=covariates).transform(images, masks=masks)
+        return self.fit(images, y, labels=labels, masks=masks, **options).transform(images, masks=masks)
+
+    def get_feature_names_out(self, input_features: object = None) -> np.ndarray:
+        """The names of the columns of `transform`: "atlas0", "atlas1" and so on.
+
+        Parameters
+        ----------
+        input_features : ignored
+
+        Returns
+        -------
+        (dim,) array
+        """
+        return np.array([f"atlas{k}" for k in range(fit_of(self).fitted.parameters.resolution.dim)], dtype=object)
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Choose what `transform` returns, as in scikit-learn.
+
+        Parameters
+        ----------
+        transform : "default", "pandas" or "polars", optional
+            An array or a data frame. None changes nothing.
+
+        Returns
+        -------
+        self
+        """
+        if transform is not None:
+            check_choice("transform", transform, ("default", "pandas", "polars"))
+            self._sklearn_output_config = {"transform": transform}  # under this name, `clone` keeps it
+        return self
 
     def inverse_transform(self, coordinates: ArrayLike) -> np.ndarray:
         """The template, deformed.

@@ -61,7 +61,10 @@ def announce_registrations(found: Sequence[Registration]) -> list[str]:
     outcome = ", whose labels and warps are not to be trusted"
     n_foreign = sum(one._subject.placement.is_foreign for one in found)
     flags = announce_flags([one.name for one in found], [one.flag for one in found], outcome)
-    return flags + announce_foreign(n_foreign, len(found), "their volume intervals may be too narrow")
+    doubt = "their volume intervals may be too narrow"
+    if (n_lacking := sum(one._subject.lacks_a_channel for one in found)) and found[0]._fitted.labels is not None:
+        flags.append(f"{n_lacking} of {len(found)} subjects lack a channel of the atlas, so {doubt}.")
+    return flags + announce_foreign(n_foreign, len(found), doubt)
 
 
 def table_of(found: Sequence[Registration]) -> Arrays:

@@ -27,7 +27,7 @@ from amala.io.points.pairing import view_of
 from amala.io.storage import PathLike
 from amala.io.views import View
 from amala.io.workspace import make_folder
-from amala.pipeline.blocks import Subject
+from amala.pipeline.blocks import Subject, masked_alike
 from amala.pipeline.covariates import columns_of
 from amala.pipeline.fitted import FittedTemplate
 from amala.samplers.diagnostics import effective_sample_size, r_hat
@@ -87,12 +87,12 @@ class Registration:
         if not self._fitted.frame.channels:
             return self._transform.to_template(self._subject.source.read().data)
         images, places = self._subject.source.read_channels(), self._subject.placement.of_channels()
-        warped = np.full((*self._fitted.frame.grid.shape, len(images)), np.nan, np.float32)
+        warped = np.full((len(images), *self._fitted.frame.grid.shape), np.nan, np.float32)
         for k, (image, at) in enumerate(zip(images, places, strict=True)):
             if image is not None:
                 own = replace(self._transform, subject_grid=image.grid, subject_to_template=at.subject_to_template)
-                warped[..., k] = own.to_template(image.data)
-        return warped
+                warped[k] = own.to_template(image.data)
+        return np.moveaxis(masked_alike(self._subject, images, list(warped)), 0, -1)
 
     @cached_property
     def labels(self) -> np.ndarray | None:
@@ -355,6 +355,11 @@ class Registration:
             if maps := list(self.label_probabilities.values()):
                 written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind, in_itk)
         return written
+
+    @property
+    def _is_like_training(self) -> bool:
+        """In its contrast and channels, so that their errors can stand for its own."""
+        return not (self._subject.placement.is_foreign or self._subject.lacks_a_channel)
 
     @property
     def _errors(self) -> VolumeErrors:

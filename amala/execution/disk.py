@@ -7,6 +7,8 @@ import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
+from functools import cache
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -14,11 +16,30 @@ import numpy as np
 from amala._arrays import Arrays, Storable
 from amala._core.threads import Result
 from amala._errors import InputError, describe
+from amala._feedback import warn
 from amala.execution.population import Recipe, Task, combine_in_tree
+
+_FOR_LARGE_FILES = "/var/tmp"
 
 
 def cache_folder() -> str:
-    return os.environ.get("AMALA_CACHE_DIR") or tempfile.gettempdir()
+    """The usual folder for temporary files is often in memory, and then the one for large ones is taken."""
+    if given := os.environ.get("AMALA_CACHE_DIR"):
+        return given
+    return _on_disk(tempfile.gettempdir())
+
+
+@cache
+def _on_disk(usual: str) -> str:
+    is_better = _is_in_memory(usual) and os.access(_FOR_LARGE_FILES, os.W_OK) and not _is_in_memory(_FOR_LARGE_FILES)
+    return _FOR_LARGE_FILES if is_better else usual
+
+
+def _is_in_memory(folder: str) -> bool:
+    import psutil
+
+    path, kinds = Path(folder).resolve(), {Path(own.mountpoint): own.fstype for own in psutil.disk_partitions(all=True)}
+    return next((kinds[home] for home in (path, *path.parents) if home in kinds), "") in ("tmpfs", "ramfs")
 
 
 class DiskList:
@@ -74,6 +95,9 @@ class StreamedPopulation:
     """Each pass writes the states to a new list, so an interrupted pass spoils nothing."""
 
     def __init__(self, recipes: Sequence[Recipe], n_threads: int) -> None:
+        if _is_in_memory(cache_folder()):
+            cause = "is kept in memory, so a cache there saves none"
+            warn(f"{cache_folder()}: {cause}; set AMALA_CACHE_DIR to a folder on a disk", RuntimeWarning)
         self._n_threads = n_threads
         self._blocks: list[Any] = []  # without their images
         self._images = DiskList(map(self._load, recipes))

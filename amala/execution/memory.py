@@ -3,23 +3,10 @@
 import os
 import re
 import sys
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path, PurePosixPath
 
+from amala._cgroups import memory_left
 from amala._errors import InputError
 
-_MEMBERSHIP = Path("/proc/self/cgroup")
-_CGROUPS = Path("/sys/fs/cgroup")
-# By controller (version 2 names none): the files of limit and usage, and the counters of the file cache.
-_CGROUP_FILES = {
-    "": ("memory.max", "memory.current", ("active_file", "inactive_file")),
-    "memory": (
-        "memory.limit_in_bytes",
-        "memory.usage_in_bytes",
-        ("total_active_file", "total_inactive_file"),
-    ),
-}
 _UNITS = {"": 1, "k": 1e3, "m": 1e6, "g": 1e9, "t": 1e12, "ki": 2**10, "mi": 2**20, "gi": 2**30, "ti": 2**40}
 _NOT_WORTH_ASKING = 2**24  # asking takes longer than reading a small image
 
@@ -28,7 +15,7 @@ def available_memory() -> int:
     """Bytes still to be had: the least that the machine, a container or job, and `ulimit -v` leave."""
     import psutil
 
-    room = [psutil.virtual_memory().available, *_room_in_cgroups()]
+    room = [psutil.virtual_memory().available, *memory_left()]
     if sys.platform != "win32":
         import resource
 
@@ -68,23 +55,3 @@ def format_bytes(n_bytes: float) -> str:
         n_bytes /= 1000
         del units[0]
     return f"{n_bytes:.3g} {units[0]}"
-
-
-def _room_in_cgroups() -> Iterator[int]:
-    """What each enclosing control group leaves: a batch system sets its limit on an ancestor."""
-    try:
-        lines = _MEMBERSHIP.read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
-        _, controller, name = line.split(":", 2)
-        if controller not in _CGROUP_FILES:
-            continue
-        limit, usage, caches = _CGROUP_FILES[controller]
-        group = PurePosixPath(name.lstrip("/"))
-        for level in (group, *group.parents):
-            folder = _CGROUPS / controller / level
-            with suppress(OSError, ValueError):  # not mounted, or "max" for no limit
-                room = int((folder / limit).read_text()) - int((folder / usage).read_text())
-                counters = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                yield room + sum(int(counters.get(cache, 0)) for cache in caches)  # the cache gives way

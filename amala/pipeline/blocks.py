@@ -26,6 +26,10 @@ class Subject:
     grid: Grid
     placement: Placement
 
+    @property
+    def lacks_a_channel(self) -> bool:
+        return self.placement.channel_levels is not None and bool(np.isnan(self.placement.channel_levels).any())
+
     def taken_as(self, is_foreign: bool) -> "Subject":
         """Alignment only suspects another contrast, and the model decides."""
         return replace(self, placement=replace(self.placement, is_foreign=is_foreign))
@@ -83,11 +87,16 @@ def place(frame: Frame, subject: Subject, clean: Sequence[Image | None], n_threa
         np.full(frame.grid.shape, np.nan, np.float32) if image is None else own.place(image, at, n_threads)
         for own, image, at in channels
     ]
-    if subject.source.mask and frame.channels:  # it lies on the subject's grid, and has hidden only what lies there too
-        is_on_grid = [bool(image and image.grid.matches(subject.grid)) for image in clean]
-        for number in np.flatnonzero(np.logical_not(is_on_grid) & any(is_on_grid)):
-            placed[number] = np.where(np.isnan(placed[is_on_grid.index(True)]), np.nan, placed[number])
-    return np.array(placed) if frame.channels else placed[0]
+    return masked_alike(subject, clean, placed) if frame.channels else placed[0]
+
+
+def masked_alike(subject: Subject, images: Sequence[Image | None], moved: Sequence[np.ndarray]) -> np.ndarray:
+    """The channels on one grid. A mask has so far hidden only those that lay on the subject's own."""
+    stack, is_on_grid = np.array(moved), [bool(image and image.grid.matches(subject.grid)) for image in images]
+    if subject.source.mask and any(is_on_grid):
+        for channel in np.flatnonzero(np.logical_not(is_on_grid)):
+            stack[channel, np.isnan(stack[is_on_grid.index(True)])] = np.nan
+    return stack
 
 
 def _locate(frame: Frame, source: Source, clean: Sequence[Image | None]) -> Placement:

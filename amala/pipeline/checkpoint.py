@@ -16,7 +16,7 @@ from amala._arrays import Arrays
 from amala._errors import InputError, interpreting, reading
 from amala.execution.backends import run_each
 from amala.execution.dask.connection import Cluster
-from amala.io.inputs.sources import Source, read_image
+from amala.io.inputs.sources import Source, read_reference
 from amala.io.readers.arrays import read_member
 from amala.io.storage import Metadata, atomic_path, require_version, to_json, write_member
 from amala.pipeline.blocks import map_images, split_sources
@@ -76,7 +76,7 @@ def describe_options(options: AtlasOptions) -> Metadata:
     sampler = get_sampler(options.sampler)
     values["sampler"] = next((name for name, known in SAMPLERS.items() if known == sampler), sampler)
     if options.reference is not None:
-        image = read_image(options.reference)
+        image = read_reference(options.reference)
         content = image.grid.grid_to_world.tobytes() + repr(image.grid.shape).encode() + image.data.tobytes()
         values["reference"] = f"image {hashlib.sha256(content).hexdigest()[:16]}"
     described = encode_options(values)

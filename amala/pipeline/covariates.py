@@ -27,6 +27,8 @@ def for_fit(sources: Sequence[Source], table: Table, text: str | None) -> list[S
 
 
 def for_new_images(sources: Sequence[Source], table: Table, predictors: Predictors) -> list[Source]:
+    if len(sources) == 1 and hasattr(table, "keys") and not any(np.ndim(table[name]) for name in table.keys()):  # noqa: SIM118
+        table = [dict(table) | {"name": sources[0].name}]  # one subject's values, as `template_at` takes them
     classes = [name for name, own in predictors.values.items() if own.dtype.kind != "f"]
     found = read_covariates(table, sources, predictors.formula.variables, classes)
     predictors.rows(found.columns, found.origin)

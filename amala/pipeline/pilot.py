@@ -13,7 +13,7 @@ from amala.imaging.alignment.channels import InRegister, choose_leader, frame_of
 from amala.imaging.alignment.frame import FREEDOM, Frame, Placement
 from amala.imaging.image import Image
 from amala.io.inputs.channels import OPTION
-from amala.io.inputs.sources import Source, read_image
+from amala.io.inputs.sources import Source, read_reference
 from amala.pipeline.blocks import AtHand, map_images
 from amala.pipeline.footprint import check_headers
 from amala.pipeline.options import AtlasOptions, freedom_of, wants_turns
@@ -30,7 +30,7 @@ def pilot_frame(options: AtlasOptions, sources: Sequence[Source], n_threads: int
     grid, n_channels = sources[0].header()[0], max(len(sources[0].channels), 1)
     most = int(np.clip(PILOT_VOXELS // (n_channels * np.prod(grid.shape)), FEWEST_PILOT_IMAGES, MOST_PILOT_IMAGES))
     pilot = pilot_of(sources, most)
-    reference = None if options.reference is None else read_image(options.reference)
+    reference = None if options.reference is None else read_reference(options.reference)
     headers = [sources[index].header()[0] for index in pilot]
     check_headers(options, headers, None if reference is None else reference.grid, len(sources), n_channels)
     build = partial(

@@ -7,7 +7,7 @@ import numpy as np
 
 from amala._arrays import Arrays
 from amala._feedback import some_of
-from amala.imaging.alignment.frame import Frame, Placement
+from amala.imaging.alignment.frame import FOREIGN, Frame, Placement
 from amala.imaging.defaults import LEAST_LACK, STRAY, STRAY_DEVIATIONS, STRAY_LACK, UNALIGNED_STRAY
 from amala.models.defaults import NEW_IMAGE_ALLOWANCE
 from amala.models.template.outliers import UsualMismatch, robust_sd
@@ -86,7 +86,9 @@ def announce_foreign(count: int, total: int, outcome: str) -> list[str]:
 
 
 def announce_subjects(table: Arrays) -> list[str]:
-    return announce_flags(table["name"].tolist(), table["flag"].tolist(), f", and {fate_of_flagged(table)}")
+    flags = announce_flags(table["name"].tolist(), table["flag"].tolist(), f", and {fate_of_flagged(table)}")
+    n_foreign = sum(FOREIGN in pose for pose in table["pose"].tolist())
+    return flags + announce_foreign(n_foreign, len(table["name"]), "they add less to the atlas")
 
 
 def fate_of_flagged(table: Arrays) -> str:

@@ -137,6 +137,9 @@ def test_a_file_for_each_contrast_and_a_subject_with_either(two_scans, tmp_path)
     [both], [lone] = atlas.register([files["t1"][0], files["t2"][0]]), atlas.register(files["t2"][0], output=tmp_path)
     assert np.mean(both.labels == truth.labels[0]) > 0.98 and np.mean(lone.labels == truth.labels[0, ..., ::2]) > 0.96
     assert nibabel.load(tmp_path / "s0_warped.nii.gz").shape == atlas.template_.shape and not lone.flag
+    [mask] = save_scans(tmp_path / "masks", [np.indices(truth.template.shape)[0] > 17])
+    [half] = atlas.register([files["t1"][0], files["t2"][0]], masks=mask)
+    assert np.isnan(half.warped[..., 0]).mean() > 0.4 and np.isnan(half.warped[np.isnan(half.warped[..., 0])]).all()
 
 
 def test_a_channel_that_no_image_shows_is_named(pair):

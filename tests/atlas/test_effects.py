@@ -78,7 +78,7 @@ def test_deviations_are_standard_normal_unless_the_subject_is_unlike_its_age(atl
     found = atlas.register(images, covariates=table)
     assert 0.75 < np.nanstd([one.deviation for one in found]) < 1.1
     assert np.mean(atlas.subjects_["deviation_rms"] ** 2) == pytest.approx(1, abs=0.1)
-    [odd] = atlas.register(images[:1], covariates={"age": [80], "sex": ["F"]})
+    [odd] = atlas.register(images[:1], covariates={"age": 80, "sex": "F"})
     assert odd.deviation[BALL].mean() > 2.5 and odd.deviation_rms > found[0].deviation_rms
     assert atlas.register(images[:1])[0].deviation is None
 
@@ -154,6 +154,8 @@ def test_faults_are_named(atlas, study):
         (lambda: atlas.template_at({"sex": "X"}), "sex is 'X', but the atlas's subjects have F, M"),
         (lambda: atlas.template_at({"age": "old"}), "age must be a number"),
         (lambda: atlas.template_at({"age": np.nan}), "not a finite number"),
+        (lambda: Predictors("bs(age, df=3)", table).rows_at({"age": 99}), "age is 99.*cannot be extrapolated"),
+        (lambda: Predictors("C(k)", {"k": np.arange(9) % 2.0}).rows_at({"k": 4}), "k is 4, but .* have 0, 1"),
         (lambda: atlas.sample(covariates={"age": [20, 30]}), "takes one value"),
         (lambda: atlas.register(images[:1], covariates={"age": [30]}), "has no column 'sex'"),
         (lambda: amala.Atlas(n_iter=5).fit(images[:5]).template_at({"age": 3}), "fitted without covariates"),

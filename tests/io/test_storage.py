@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from amala import InputError
-from amala.execution import memory
 from amala.io.storage import atomic_path, load_arrays, save_arrays, write_csv
 from amala.io.workspace import locked_folder
 
@@ -136,20 +135,3 @@ def test_names_stay_text_in_a_table(tmp_path):
         rows = list(csv.DictReader(stream))
     assert [row["name"] for row in rows] == ["'=1+1", "'-a", "'@b", "'\t+c", names[-1]]
     assert {row["score"] for row in rows} == {"-0.5"}
-
-
-def test_memory_is_limited_by_an_enclosing_control_group(tmp_path, monkeypatch):
-    (tmp_path / "job" / "step").mkdir(parents=True)
-    for name, text in {
-        "membership": "0::/job/step",
-        "job/step/memory.max": "max",
-        "job/memory.max": "50000000",
-        "job/memory.current": "30000000",
-        "job/memory.stat": "anon 20000000\nactive_file 4000000\ninactive_file 6000000",
-    }.items():
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "membership")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    memory.require_memory(29e6, "the fit", "crop")
-    with pytest.raises(InputError, match=r"the fit needs about 1\.2 GB of memory, but 30 MB is available; crop"):
-        memory.require_memory(1.2e9, "the fit", "crop")

@@ -1,13 +1,10 @@
-"""From what a user passes as `client` to a Dask client with workers that can run amala."""
+"""From what a user passes as `client` to a Dask client."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeAlias
 
-from amala._build import build, warn_of_other_build
 from amala._errors import InputError, describe
-from amala._feedback import warn
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -16,7 +13,6 @@ Cluster: TypeAlias = "Client | str | None"  # a client, the address of a schedul
 Connected: TypeAlias = "Client | None"
 
 CONNECTION_TIMEOUT = 5.0  # seconds
-SILENT_WAIT = 10.0  # seconds without a worker, before the user is told
 
 
 @contextmanager
@@ -50,25 +46,3 @@ def connected(client: Cluster) -> Iterator[Connected]:
 def require_scheduler(client: "Client") -> None:
     if client.status != "running":
         raise InputError("client: is closed, or has lost its scheduler")
-
-
-def worker_slots(client: "Client") -> list[str]:
-    """Each worker's address, once for each task that it can run at a time. Waits for a first worker."""
-    start, told = time.monotonic(), False
-    while True:
-        require_scheduler(client)
-        if threads := client.nthreads():
-            return [address for address in sorted(threads) for _ in range(threads[address])]
-        if not told and time.monotonic() - start > SILENT_WAIT:
-            warn("The Dask cluster has no workers; waiting for one.", RuntimeWarning)
-            told = True
-        time.sleep(0.2)
-
-
-def check_workers(client: "Client") -> None:
-    worker_slots(client)
-    for address, theirs in client.run(build, on_error="return").items():
-        if isinstance(theirs, ImportError):
-            raise InputError(f"the worker {address} cannot import amala ({describe(theirs)}); install it there")
-        if isinstance(theirs, str):  # otherwise the worker has just left
-            warn_of_other_build("A worker runs", theirs)

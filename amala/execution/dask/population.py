@@ -12,8 +12,9 @@ from amala._arrays import Arrays, Storable
 from amala._core.threads import Result
 from amala._errors import InputError, describe
 from amala.execution.dask import work
-from amala.execution.dask.connection import check_workers, require_scheduler, worker_slots
+from amala.execution.dask.connection import require_scheduler
 from amala.execution.dask.spreading import WORKERS_KEEP_DYING
+from amala.execution.dask.workers import Workers
 from amala.execution.disk import DiskList
 from amala.execution.population import FAN_IN, Recipe, Task, runs
 from amala.execution.throttle import Throttle
@@ -31,7 +32,7 @@ class ClusterPopulation:
     """
 
     def __init__(self, recipes: Sequence[Recipe], state_bytes: float, client: Client, n_jobs: int | None) -> None:
-        check_workers(client)
+        self._workers = Workers(client)
         self._recipes, self._client, self._n_jobs = recipes, client, n_jobs
         self._blocks: list[Future | None] = [None] * len(recipes)
         self._states: list[Future | None] = [None] * len(recipes)
@@ -69,9 +70,10 @@ class ClusterPopulation:
     def _persist(self, attempt: Callable[[], Result]) -> Result:
         for _ in range(MOST_ATTEMPTS):
             try:
-                if not self._is_whole:
-                    self._mend()
-                return attempt()
+                with self._workers.suspected():
+                    if not self._is_whole:
+                        self._mend()
+                    return attempt()
             except _LOSSES as error:
                 require_scheduler(self._client)
                 self._is_whole, cause = False, describe(error)
@@ -131,7 +133,7 @@ class ClusterPopulation:
 
     def _homes(self, indices: Sequence[int]) -> list[tuple[str, list[int]]]:
         """Neighbours share a worker, so that most sums are made where their terms are."""
-        slots, n_blocks = worker_slots(self._client), len(self._blocks)
+        slots, n_blocks = self._workers.slots(), len(self._blocks)
         homes = groupby(indices, lambda index: slots[index * len(slots) // n_blocks])
         return [(home, list(run)) for home, run in homes]
 

@@ -11,7 +11,8 @@ from distributed import Client, KilledWorker
 from amala._core.threads import Item, Result
 from amala._errors import InputError
 from amala.execution.dask import work
-from amala.execution.dask.connection import check_workers, require_scheduler, worker_slots
+from amala.execution.dask.connection import require_scheduler
+from amala.execution.dask.workers import Workers
 
 JOBS_PER_SLOT = 3  # sent ahead of the one that is awaited
 WORKERS_KEEP_DYING = (
@@ -24,17 +25,17 @@ def spread(
     function: Callable[[Item, int], Result], items: Iterable[Item], client: Client, n_jobs: int | None
 ) -> Iterator[Result]:
     """`function(item, n_threads)` for each item, in order."""
-    check_workers(client)
+    workers = Workers(client)
     shared = _submit(client, work.unpack, work.pack(function))
     pending: deque = deque()
     for number, item in enumerate(items):
-        slots = worker_slots(client)
+        slots = workers.slots()
         home = {"workers": [slots[number % len(slots)]], "allow_other_workers": True}
         pending.append(_submit(client, work.apply, shared, work.pack(item), n_jobs, **home))
         if len(pending) > JOBS_PER_SLOT * len(slots):
-            yield _result(client, pending.popleft())
+            yield _result(client, workers, pending.popleft())
     while pending:
-        yield _result(client, pending.popleft())
+        yield _result(client, workers, pending.popleft())
 
 
 def _submit(client: Client, function: Callable[..., Any], *arguments: Any, **placement: Any) -> Any:
@@ -43,9 +44,10 @@ def _submit(client: Client, function: Callable[..., Any], *arguments: Any, **pla
         return client.submit(function, *arguments, pure=False, **placement)
 
 
-def _result(client: Client, future: Any) -> Any:
+def _result(client: Client, workers: Workers, future: Any) -> Any:
     try:
-        return future.result().value
+        with workers.suspected():
+            return future.result().value
     except KilledWorker as error:
         raise InputError(WORKERS_KEEP_DYING) from error
     except CancelledError:

@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from amala._core.threads import single_threaded_blas, thread_count
+from amala._core.threads import single_threaded_blas, thread_count, unbind_thread
 from amala.execution.population import fold
 
 
@@ -58,6 +58,7 @@ class _SharedLimit:
     @contextmanager
     def threads(self, n_jobs: int | None) -> Iterator[int]:
         """Yield a task's threads: one by default, since a worker runs a task for each of its own."""
+        unbind_thread()
         with self._lock:
             if self._n_tasks == 0:
                 self._limit.enter_context(single_threaded_blas())

@@ -47,10 +47,10 @@ def group_channels(
     images: list[Entry], listing: Listing, wanted: Sequence[int | str], known: Sequence[str] | None
 ) -> list[tuple[Channel, ...]]:
     """A row for each subject. `known` are the channels of the atlas that they are brought to, if they are."""
-    rows = _in_columns(images, listing) or _in_files(images) or _across_files(images)
+    rows = _in_columns(images, listing) or _in_files(images, known or wanted) or _across_files(images)
     found, origin = list(dict.fromkeys(name for row in rows for name in row)), images[0].origin
     if not listing.columns and next(iter(rows[0].values())).index is None:
-        found = contrasts.in_order(found, images)
+        found = contrasts.in_order(found, [(name, own.entry) for row in rows for name, own in row.items() if own.entry])
     is_grouped = max(map(len, rows)) > 1
     if known:
         names = _as_known(found, wanted, known, origin, is_grouped)
@@ -70,6 +70,9 @@ def group_channels(
         else:
             reason = f"that subject has none of the channels ({some_of(names)})"
             listing.unused[reason] += [part.entry for part in row.values() if part.entry]
+    for number, name in enumerate(() if known else names):
+        if lacking := [next(x.entry.origin for x in row if x.entry) for row in subjects if not row[number].entry]:
+            warn(f"{some_of(lacking)}: has no {name}; {len(lacking)} of {len(subjects)} subjects lack that channel")
     return subjects
 
 
@@ -81,8 +84,8 @@ def _in_columns(images: list[Entry], listing: Listing) -> list[Row]:
     return [{name: Channel(name, own) for name, own in listing.columns[image].items()} for image in images]
 
 
-def _in_files(images: list[Entry]) -> list[Row]:
-    """If the first holds several channels, all must hold as many."""
+def _in_files(images: list[Entry], asked: Sequence[int | str]) -> list[Row]:
+    """If the first holds several channels, all must hold as many. But a stain may have been saved in colour."""
 
     def names_in(image: Entry) -> Sequence[str]:
         stored = image.open(has_channels=True)
@@ -91,6 +94,14 @@ def _in_files(images: list[Entry]) -> list[Row]:
     first = next(iter(contrasts.anatomical(images)))
     if len(names := names_in(first)) == 1:
         return []
+    if names == COLOURS:
+        scans = contrasts.channels_by_name(images)
+        others = list(dict.fromkeys(name for _, name in scans))
+        if any(isinstance(item, str) and _find(item, others) and not _find(item, names) for item in asked):
+            return []
+        if not asked and len({subject for subject, _ in scans}) < len(scans):
+            way = f"if {some_of(others)} are channels of one subject, name them with {OPTION}"
+            warn(f"each file counts as a subject, and its colours as the channels; {way}")
     for image in images:
         if (count := len(names_in(image))) != len(names):
             raise InputError(f"{image.origin}: has {counted(count, 'channel')}, but {first.origin} has {len(names)}")
@@ -99,8 +110,9 @@ def _in_files(images: list[Entry]) -> list[Row]:
 
 def _across_files(images: list[Entry]) -> list[Row]:
     rows: dict[object, Row] = {}
-    images = contrasts.anatomical(images)
-    for image, (subject, name) in zip(images, contrasts.channels_by_name(images), strict=True):
+    images, spellings = contrasts.anatomical(images), dict[str, str]()
+    for image, (subject, spelt) in zip(images, contrasts.channels_by_name(images), strict=True):
+        name = spellings.setdefault(_plain(spelt), spelt)
         if (other := rows.setdefault(subject, {}).setdefault(name, Channel(name, image)).entry) is not image and other:
             cause = f"both seem to be the {name} of one subject"
             raise InputError(
@@ -110,9 +122,9 @@ def _across_files(images: list[Entry]) -> list[Row]:
 
 
 def _find(item: int | str, names: Sequence[str]) -> str | None:
-    if isinstance(item, int):
+    if isinstance(item, int) and not all(map(str.isdecimal, names)):
         return names[item] if 0 <= item < len(names) else None
-    return next((name for name in names if _plain(name) == _plain(item)), None)
+    return next((name for name in names if _plain(name) == _plain(str(item))), None)
 
 
 def _plain(name: str) -> str:
@@ -135,19 +147,24 @@ def _as_wanted(found: list[str], wanted: Sequence[int | str], origin: str) -> li
 def _as_known(
     found: list[str], wanted: Sequence[int | str], known: Sequence[str], origin: str, is_grouped: bool
 ) -> dict[str, str]:
-    """For each of the atlas's channels, what the images call it: by name, or else by order."""
-    asked = [name for item in wanted if (name := _find(item, known if len(found) == 1 else found))]
-    offered = found if len(found) == 1 else asked or found
-    names = {name: _find(name, offered) or "" for name in known}
-    if any(names.values()):
-        if spare := [name for name in offered if name not in names.values()]:
+    """For each of the atlas's channels, what the images call it, or ""."""
+    own, theirs = ([_find(item, names) or "" for item in wanted] for names in (found, known))
+    are_places = len(wanted) == len(known) and not known[0].isdecimal() and all(isinstance(x, int) for x in wanted)
+    has, pairs = f"has {some_of(found, 12) if is_grouped else '1 channel'}, but the atlas has {some_of(known, 12)}", {}
+    if wanted and theirs != list(known) and not are_places:  # so it is not what the atlas was fitted with
+        if all(own) and len(own) == len(known) and (found[0].isdecimal() or not all(theirs)):
+            pairs = dict(zip(known, own, strict=True))
+        elif all(theirs) and (all(own) or len(found) == len(theirs)):
+            pairs = dict(zip(theirs, own if all(own) else found, strict=True))
+        else:
+            raise InputError(f"{origin}: {has}, so {OPTION} cannot be {', '.join(map(str, wanted))}")
+    elif any((pairs := {name: _find(name, found) or "" for name in known}).values()):
+        if (spare := [name for name in found if name not in pairs.values()]) and not wanted:
             warn(f"passed over the channel {some_of(spare)}: the atlas has {some_of(known, 12)}")
-        return names
-    if len(found) == len(asked) == 1:
-        return names | {asked[0]: found[0]}
-    if len(offered) != len(known) or not is_grouped:
-        has = counted(len(offered) if is_grouped else 1, "channel")
-        raise InputError(f"{origin}: has {has}, but the atlas has {some_of(known, 12)}; say which it is with {OPTION}")
-    if not any(name.isdecimal() for name in (offered[0], known[0])):
-        warn(f"took the channels {some_of(offered, 12)} for the atlas's {some_of(known, 12)}, in that order")
-    return dict(zip(known, offered, strict=True))
+    elif is_grouped and len(offered := own if wanted and all(own) else found) == len(known):
+        if not any(name.isdecimal() for name in (offered[0], known[0])):
+            warn(f"took the channels {some_of(offered, 12)} for the atlas's {some_of(known, 12)}, in that order")
+        pairs = dict(zip(known, offered, strict=True))
+    else:
+        raise InputError(f"{origin}: {has}; say which it is with {OPTION}")
+    return dict.fromkeys(known, "") | pairs

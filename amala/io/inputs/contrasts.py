@@ -11,6 +11,9 @@ from amala.io.inputs.entries import Entry
 
 _PREFERRED = ("", "t1w", "t1", "t1n", "mprage", "_0000", "t2w", "t2")  # "" is a name that says none
 _BIDS_CONTRAST = re.compile("_(?:ce|echo|flip|inv|mt|part|space|desc|label|res)-[^_]+")
+_CHANNEL = re.compile(r"(c|ch|channel|w)?\d+", re.IGNORECASE)
+_ENDING = re.compile(r"(?P<subject>.+)[\W_](?P<name>[^\W\d_][^\W_]*)")  # s1_dapi, s1_ch2; a bare number counts subjects
+_BEGINNING = re.compile(r"(?P<name>C\d+)-(?P<subject>.+)")  # as ImageJ splits channels
 _MOST_CHANNELS = 16  # more names are likelier those of subjects
 
 Scan = tuple[object, str]  # whose it is, and its contrast
@@ -26,26 +29,32 @@ def anatomical(images: list[Entry]) -> list[Entry]:
     return [image for image in images if datatype_of(image) == "anat"] or images
 
 
-def in_order(names: list[str], images: list[Entry]) -> list[str]:
-    """Folders were given in an order. The files of one folder have none."""
-    homes = [image.path and image.path.parent for image in images]
-    has_folder_each = len(set(homes)) == len(names) and not any(map(datatype_of, images))
-    return (
-        names
-        if has_folder_each
-        else sorted(names, key=lambda name: (rank_of(name), len(name) * name[-1:].isdecimal(), name))
-    )
+def in_order(names: list[str], files: list[tuple[str, Entry]]) -> list[str]:
+    """A folder for each channel was given in an order. Otherwise the files have none."""
+    homes = {(name, image.path and image.path.parent) for name, image in files}
+    if len(homes) == len(names) == len({home for _, home in homes}) and not any(datatype_of(x) for _, x in files):
+        return names
+    return sorted(names, key=lambda name: (rank_of(name), len(name) * name[-1:].isdecimal(), name))
 
 
 def channels_by_name(images: list[Entry]) -> list[Scan]:
-    """By the first convention under which a subject has several files. If none does, each file is a subject."""
-    lone: list[Scan] = []
-    for scans in _groupings(images):
-        names, subjects = {name for _, name in scans}, {subject for subject, _ in scans}
-        if all(names) and len(subjects) < len(set(scans)):
-            return scans
-        lone = lone or scans * all(names)
-    return [(row, lone[row][1] if lone else "image") for row in range(len(images))]
+    """By the likeliest convention under which a subject has several files. If none does, each file is a subject."""
+
+    def merit(scans: list[Scan]) -> tuple[bool, bool]:
+        """Subjects are mostly told apart by numbers, and are more than the channels."""
+        names = {name for _, name in scans}
+        are_words = all(is_contrast(x.casefold()) or _CHANNEL.fullmatch(x) or not re.search(r"\d$", x) for x in names)
+        return are_words, len(names) <= len({subject for subject, _ in scans})
+
+    named = [scans for scans in _groupings(images) if all(name for _, name in scans)]
+    named = [scans for scans in named if len({name for _, name in scans}) <= _MOST_CHANNELS]
+    grouped = [
+        scans for scans in named if len({subject for subject, _ in scans}) < len(set(scans)) and any(merit(scans))
+    ]
+    if grouped:
+        return max(grouped, key=merit)
+    lone = [scans for scans in named if len({name for _, name in scans}) == 1 or is_contrast(scans[0][1].casefold())]
+    return [(row, (lone or named)[0][row][1] if named else "image") for row in range(len(images))]
 
 
 def _groupings(images: list[Entry]) -> Iterator[list[Scan]]:
@@ -57,18 +66,18 @@ def _groupings(images: list[Entry]) -> Iterator[list[Scan]]:
         visits: list[Scan] = [(home.parent, name) for home, (_, name) in zip(homes, scans, strict=True)]
         yield visits if len(set(visits)) == len(visits) else scans  # acq- and run- may differ between contrasts
         return
-    if numbered := decathlon.channels_of(images)[0]:
-        yield [(case, str(int(number[1:]))) for case, number in numbered]
+    numbered = [re.fullmatch(r"(.*\d)(_00\d\d)", image.stem) for image in images]  # also where a case lacks some
+    if cases := decathlon.channels_of(images)[0] or [(x[1], x[2]) for x in numbered if x] * all(numbered):
+        yield [(case, str(int(number[1:]))) for case, number in cases]
         return
-    for split in (_at_contrast, _at_ending):
-        scans = [split(image.stem) for image in images]
-        if len({name for _, name in scans}) <= (
-            _MOST_CHANNELS if split is _at_contrast else min(_MOST_CHANNELS, len(scans) / 2)
-        ):
+    by_contrast = [_at_contrast(image.stem) for image in images]
+    by_folder = [(subject, name) for (subject, _), name in zip(by_contrast, _told_apart(homes), strict=True)]
+    for scans in (by_contrast, *([_at(pattern, image.stem) for image in images] for pattern in (_ENDING, _BEGINNING))):
+        if scans is by_contrast or len(images) > 1:
             yield [((home, subject), name) for home, (subject, name) in zip(homes, scans, strict=True)]
             yield scans
-    if len(set(homes)) <= _MOST_CHANNELS:
-        yield [(_at_contrast(image.stem)[0], name) for image, name in zip(images, _told_apart(homes), strict=True)]
+    yield by_folder
+    yield [(home, image.stem) for home, image in zip(homes, images, strict=True)]
 
 
 def _at_contrast(stem: str) -> Scan:
@@ -77,10 +86,9 @@ def _at_contrast(stem: str) -> Scan:
     return rest, "_".join(word for word in words if is_contrast(word.casefold()))
 
 
-def _at_ending(stem: str) -> Scan:
-    """As in s1_dapi and s1_ch2. A bare number counts subjects."""
-    found = re.fullmatch(r"(.+)[\W_]([^\W\d_][^\W_]*)", stem)
-    return (found[1], found[2]) if found else (stem, "")
+def _at(pattern: re.Pattern[str], stem: str) -> Scan:
+    found = pattern.fullmatch(stem)
+    return (found["subject"], found["name"]) if found else (stem, "")
 
 
 def _told_apart(folders: list[Path]) -> list[str]:

@@ -115,12 +115,15 @@ def _without_further_channels(table: _Table, find: Finder) -> tuple[_Table, dict
     columns: list[int] = []
     for at, cells in table.columns.items():
         heading = table.headings.cell(at)
-        are_images = any(find(cell) and (_is_file_name(cell) or is_contrast(folded(heading))) for cell in cells)
+        are_images = any(_is_file_name(cell) or (find(cell) and is_contrast(folded(heading))) for cell in cells)
         is_new = not any(_are_same(cells, table.columns[other], find) for other in columns)
+        is_new &= any(map(find, cells)) or not any(  # a file's name may stand beside its path
+            all(map(str.endswith, others, cells)) for others in table.columns.values() if others is not cells
+        )
         columns += [at] * (are_images and is_new and _role(heading) not in (LABELS, MASK))
-    if len(columns) < 2:
-        return table, {}
     names = [table.headings.cell(at) for at in columns]
+    if len(columns) < 2 and not any(name and not _PLAIN_HEADING.fullmatch(name) for name in names):
+        return table, {}
     if not all(names) or len(set(map(folded, names))) < len(names):
         names = list(map(str, range(len(columns))))
 
@@ -146,6 +149,16 @@ def _parts(rows: list[Row], find: Finder) -> _Table | None:
     start = next((at for at, row in enumerate(rows) if is_live[at] and any(map(is_path, row.cells))), None)
     if start is None:
         return None
+    # A heading such as t1 may well name the folder of the files below it.
+    folders = [at for at, cell in enumerate(rows[start].cells) if is_path(cell)]
+    if len(rows[start].cells) > 1 and not any(_is_file_name(x) or re.search(r"[/\\]", x) for x in rows[start].cells):
+        below = (
+            at
+            for at in range(start + 1, len(rows))
+            if is_live[at] and any(_is_file_name(rows[at].cell(k)) for k in folders)
+        )
+        if not any(is_path(x) and not _is_file_name(x) for row in rows[start + 1 :] for x in map(row.cell, folders)):
+            start = next(below, start)
     body = list(itertools.compress(rows[start:], is_live[start:]))
     columns = {at: [row.cell(at) for row in body] for at in range(max(len(row.cells) for row in body))}
     examples = {at: example for at, cells in columns.items() if (example := next(filter(is_path, cells), ""))}

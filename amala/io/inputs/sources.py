@@ -280,6 +280,12 @@ def read_image(image: ImageLike, channel: int | None = None) -> Image:
     return Source(entry.stem, entry, channel=channel)._read()
 
 
+def read_reference(image: ImageLike) -> Image:
+    """Of several channels, such as another atlas's template has, the first."""
+    stored = Lister(ndim=3).single(image).open()
+    return read_image(image, 0 if stored.n_channels > 1 and not stored.is_colour else None)
+
+
 def read_label_map(labels: ImageLike) -> Image:
     """One label map, as exact integers on its own grid."""
     entry = Lister(LABELS, ndim=3).single(labels)

@@ -1,6 +1,6 @@
 """A formula with the values of the subjects that it was fitted to, from which it can be had at any others."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -36,7 +36,13 @@ class Predictors:
 
     def rows(self, values: Arrays, origin: str) -> np.ndarray:
         """For other subjects, who have a value of each variable."""
-        return self._whitened(self.formula.rows_like(self._design, self._like_own(values, origin)))
+        values, design = self._like_own(values, origin), self._design
+        try:
+            return self._whitened(self.formula.rows_like(design, values))
+        except InputError as error:
+            for beyond in self._beyond(values, origin):
+                raise InputError(f"{beyond}, and {self.text!r} cannot be extrapolated that far") from error
+            raise
 
     def rows_at(self, given: object) -> np.ndarray:
         """These subjects' rows if they had the given values, and kept their others."""
@@ -54,12 +60,16 @@ class Predictors:
         return rows
 
     def warn_of_extrapolation(self, values: Arrays, origin: str) -> None:
-        for name, column in self._like_own(values, origin).items():
-            if (own := self.values[name]).dtype.kind == "f" and len(
-                beyond := column[(column < own.min()) | (column > own.max())]
-            ):
-                cause = f"the atlas's subjects have {own.min():g} to {own.max():g}, so this is an extrapolation"
-                warn(f"{origin}: {name} is {some_of(f'{x:g}' for x in np.unique(beyond))}, but {cause}")
+        for beyond in self._beyond(self._like_own(values, origin), origin):
+            warn(f"{beyond}, so this is an extrapolation")
+
+    def _beyond(self, values: Arrays, origin: str) -> Iterator[str]:
+        for name, column in values.items():
+            if (own := self.values[name]).dtype.kind == "f" and (
+                is_out := (column < own.min()) | (column > own.max())
+            ).any():
+                listed = some_of(f"{x:g}" for x in np.unique(column[is_out]))
+                yield f"{origin}: {name} is {listed}, but the atlas's subjects have {own.min():g} to {own.max():g}"
 
     def to_arrays(self) -> Arrays:
         columns = {str(number): column for number, column in enumerate(self.values.values())}
@@ -101,15 +111,16 @@ class Predictors:
                     found[name] = column.astype(float)
                 except (TypeError, ValueError):
                     raise InputError(f"{origin}: {name} must be a number, as for the atlas's subjects") from None
+                if name in self.formula.classes and len(unknown := np.setdiff1d(found[name], own)):
+                    classes = some_of((f"{x:g}" for x in np.unique(own)), 12)
+                    raise InputError(f"{origin}: {name} is {unknown[0]:g}, but the atlas's subjects have {classes}")
                 continue
-            classes = np.unique(own).tolist()
-            spellings = {level.casefold(): level for level in classes} | {level: level for level in classes}
+            known = np.unique(own).tolist()
+            spellings = {level.casefold(): level for level in known} | {level: level for level in known}
             texts = [f"{x:.15g}" if isinstance(x, float) else str(x) for x in column.tolist()]
             levels = [spellings.get(text) or spellings.get(text.casefold()) for text in texts]
             if None in levels:
-                unknown = texts[levels.index(None)]
-                raise InputError(
-                    f"{origin}: {name} is {unknown!r}, but the atlas's subjects have {some_of(classes, 12)}"
-                )
+                text = texts[levels.index(None)]
+                raise InputError(f"{origin}: {name} is {text!r}, but the atlas's subjects have {some_of(known, 12)}")
             found[name] = np.array(levels)
         return found

@@ -4,11 +4,12 @@ import nibabel
 import numpy as np
 import pytest
 import tifffile
+from PIL import Image
 
 from amala import InputError
 from amala.io.inputs.sources import check_sources, collect_sources
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*lack that channel")
 
 
 @pytest.fixture
@@ -39,6 +40,9 @@ def found(inputs, channel="all", **options):
         (["a/s1/T1", "a/s1/T2", "a/s2/T1", "a/s2/T2"], "a", ["T1", "T2"]),
         (["a/s1_ch2", "a/s1_ch10", "a/s2_ch2", "a/s2_ch10"], "a", ["ch2", "ch10"]),
         (["a/x_dapi", "a/x_gfp", "a/y_dapi", "a/y_gfp"], "a", ["dapi", "gfp"]),
+        (["a/C1-s1", "a/C2-s1", "a/C1-s2", "a/C2-s2"], "a", ["C1", "C2"]),
+        (["a/p0/dapi", "a/p0/gfp", "a/p1/dapi", "a/p1/gfp"], "a/*/*", ["dapi", "gfp"]),
+        (["a/s1_t1", "a/s1_flair", "b/s2_T1w", "b/s2_FLAIR"], ["a", "b"], ["t1", "flair"]),
         (["pd/s1", "fa/s1", "pd/s2", "fa/s2"], ["pd", "fa"], ["pd", "fa"]),
         (["x/all/s1", "b/all/s1", "x/all/s2", "b/all/s2"], ["x/all", "b/all"], ["x", "b"]),
         (["b/s1_T2", "a/s1_T1", "b/s2_T2", "a/s2_T1"], ["b", "a"], ["T2", "T1"]),
@@ -62,6 +66,46 @@ def test_a_table_with_gaps_keeps_its_rows_and_labels(write, tmp_path):
     (tmp_path / "list.csv").write_text("T1,FLAIR\np.nii,q.nii\nr.nii,gone.nii\n")
     with pytest.raises(InputError, match=r"list\.csv, line 3: no such file or folder: gone\.nii"):
         found("list.csv")
+
+
+def test_a_heading_that_names_a_folder_is_no_row_and_a_wrong_column_is_no_gap(write, tmp_path):
+    write("t1/a", "flair/a", "t1/b", "flair/b")
+    table = tmp_path / "list.csv"
+    table.write_text("id,t1,flair\np,t1/a.nii,flair/a.nii\nq,t1/b.nii,\n")
+    with pytest.warns(UserWarning, match=r"b\.nii: has no flair; 1 of 2 subjects"):
+        assert found("list.csv") == (["t1", "flair"], [[0, 1], [2, None]])
+    table.write_text("id,t1\np,t1/a.nii\n")
+    assert len(collect_sources("list.csv")) == 1
+    table.write_text("id,t1,flair\np,,t1/a.nii\n")
+    assert found("list.csv", known_channels=["t1", "flair"])[1] == [[None, 0]]
+    table.write_text("id,t1,flair\np,t1/a.nii,other/a.nii\n")
+    with pytest.raises(InputError, match=r"no such file or folder: other/a\.nii"):
+        found("list.csv")
+
+
+def test_stains_that_were_saved_in_colour(tmp_path):
+    for number, name in enumerate(["s1_dapi", "s1_gfp", "s2_dapi", "s2_gfp"]):
+        Image.fromarray(np.arange(30, dtype=np.uint8).reshape(5, 6) + number).convert("RGB").save(
+            tmp_path / f"{name}.png"
+        )
+    assert found(tmp_path, ["dapi", "gfp"]) == (["dapi", "gfp"], [[0, 1], [2, 3]])
+    with pytest.warns(UserWarning, match="if dapi, gfp are channels of one subject, name them"):
+        assert found(tmp_path)[0] == ["red", "green", "blue"]
+
+
+def test_what_the_user_says_of_new_images_counts(write):
+    write("c_1_0001", "c_1_0002", "s_t1")
+    numbered, named = {"known_channels": ["1", "2"]}, {"known_channels": ["T1w", "FLAIR"]}
+    assert found(["c_1_0001.nii", "c_1_0002.nii"], (1, 2), **numbered)[1] == [[0, 1]]
+    assert found("c_1_0001.nii", (1, 2), **numbered)[1] == [[0, None]] == found("c_1_0001.nii", 1, **numbered)[1]
+    assert found("s_t1.nii", "FLAIR", **named)[1] == [[None, 2]]
+    write("both", shape=(4, 5, 6, 2))
+    assert found("both.nii", ("FLAIR", "T1w"), **named)[1] == [[1, 0]] and found("both.nii", 1, **named)[1] == [
+        [None, 1]
+    ]
+    assert found("both.nii", (1, 0), known_channels=["0", "1"])[1] == [[1, 0]]
+    with pytest.raises(InputError, match=r"the atlas has T1w, FLAIR, so --channel .* cannot be T2w"):
+        found("both.nii", "T2w", **named)
 
 
 def test_channels_within_a_file(write):
