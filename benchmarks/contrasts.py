@@ -7,6 +7,7 @@ heads also with the help of their labels, so that one grey level of the T1 becom
 """
 
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -115,4 +116,5 @@ def fit() -> None:
 
 
 if __name__ == "__main__":
+    warnings.filterwarnings("ignore", message="Flagged|Took")  # the tables count them
     run_parts(__doc__, register, fit)

@@ -12,7 +12,7 @@ N_SQUARINGS = 3  # of a flow; an eighth of a smooth velocity is a small step
 FEW_NODES = 9  # a flow's spline has a node for each basis function and one more; a few get two each, up to this many
 
 # The prior on Gamma
-FINE_WIDTH, WIDEST = 0.8, 4  # its kernels run from this many control spacings to this fraction of the image
+FINE_WIDTH, WIDEST = 0.8, 3  # its kernels run from this many control spacings to this fraction of the image
 WIDEST_ALIGNED = 6  # alignment has taken out the widest motions, by which surroundings would drag a structure along
 # Each kernel displaces by two independent parts: a share of its own width, so that every scale bends space alike, and
 # a share of the finest one's, since anatomy is rougher than that in the small.

@@ -79,9 +79,9 @@ def test_one_labelled_subject_and_a_mixture_fuse_too(flat):
 
 
 def test_fusion_gains_on_real_scans(real_data):
-    folder, overlaps = real_data / "callosum", []
+    folder, overlaps = real_data / "hippocampus", []
     for fusion in (False, True):
         atlas = amala.Atlas(fusion=fusion, random_state=0).fit(folder / "train/images", labels=folder / "train/labels")
-        pairs = zip(reference_labels("callosum", "test"), atlas.register(folder / "test/images"), strict=True)
-        overlaps.append(np.mean([dice(truth.data, one.labels)[1] for truth, one in pairs]))
-    assert overlaps[1] > overlaps[0] + 0.003
+        pairs = zip(reference_labels("hippocampus", "test"), atlas.register(folder / "test/images"), strict=True)
+        overlaps.append(np.mean([list(dice(truth.data, one.labels).values()) for truth, one in pairs]))
+    assert overlaps[1] > overlaps[0] + 0.01
