@@ -12,7 +12,7 @@ N_SQUARINGS = 3  # of a flow; an eighth of a smooth velocity is a small step
 FEW_NODES = 9  # a flow's spline has a node for each basis function and one more; a few get two each, up to this many
 
 # The prior on Gamma
-FINE_WIDTH, WIDEST = 0.8, 3  # its kernels run from this many control spacings to this fraction of the image
+FINE_WIDTH, WIDEST = 0.8, 3.5  # its kernels run from this many control spacings to this fraction of the image
 WIDEST_ALIGNED = 6  # alignment has taken out the widest motions, by which surroundings would drag a structure along
 # Each kernel displaces by two independent parts: a share of its own width, so that every scale bends space alike, and
 # a share of the finest one's, since anatomy is rougher than that in the small.
@@ -77,6 +77,7 @@ MOST_MAP_RESIDUAL = 6.0  # and if they leave less than so many times the usual t
 IMAGE_KNOTS, TEMPLATE_KNOTS = 12, 8  # of the maps: enough for a few tissues in any order
 MAP_WIDTH, MAP_RIDGE = 3.0, 0.05  # of the windows in which the template's map may differ; the share that holds it back
 MAP_CAUTION = 2.0  # multiplies the temperature, since no map makes one contrast of another exactly
+MAP_DOUBT = 2.0  # multiplies what they leave, unless alignment too saw another contrast: they explain faults away
 LEAST_MAP_SLOPE = 0.3  # where the map is flatter, the image does not show what the template does
 
 # Outliers: the structure in a residual is so many times the typical one, and so many robust SDs from it

@@ -27,7 +27,7 @@ def summarize_subjects(training: Training, fitted: FittedTemplate, shapes: Shape
     scores, misfit, indices = measures.pop("scores"), measures.pop("misfit"), measures.pop("index")
     found = {name: measures.pop(name) for name in (*LIKENESSES, "mismatch")}
     counts, is_foreign = measures.pop("weight") > 0, found["is_foreign"].astype(bool)
-    found["mismatch"][is_foreign] /= NEW_IMAGE_ALLOWANCE
+    found["mismatch"][measures.pop("was_suspect") & is_foreign] /= NEW_IMAGE_ALLOWANCE
     norms = Norms.of(fitted.frame, found | {"mismatch": found["mismatch"][counts & ~is_foreign]})
     quality, flags = norms.judge(found).values()
     flags = np.where(counts | (flags != ""), flags, UNEXPLAINED)  # on a coarser level
@@ -58,6 +58,7 @@ def _measure(
     ]
     return state, {
         "index": block.indices.start + rows,
+        "was_suspect": np.array([block.subjects[row].placement.is_foreign for row in rows], dtype=bool),
         "weight": own.weights[rows],
         "misfit": view.misfit(parameters.likelihood, own.posterior_mean, n_threads)[rows],
         "mismatch": mismatches(parameters.likelihood, view.images[rows], z, n_threads),

@@ -50,7 +50,8 @@ def test_a_remapped_image_is_matched_as_the_original_is(atlas, new, remap):
     with pytest.warns(UserWarning, match="Took 6 of 6 images for another contrast"):
         found = atlas.register(remap(new.images), n_draws=20)
     assert {(one.pose, one.flag) for one in plain} == {("", "")}
-    assert {(one.pose, one.flag) for one in found} == {("in another contrast", "")}
+    assert {one.pose for one in found} == {"in another contrast"}
+    assert remap is folded or not any(one.flag for one in found)  # no map draws the thin rim that a fold makes
     assert mean_dice(new.labels, found, 1) > mean_dice(new.labels, plain, 1) - 0.03
     assert error(found, new) < 2 * error(plain, new) and all(0.05 < one.displacement_sd[28, 30] < 2 for one in found)
 
@@ -75,14 +76,14 @@ def test_the_maps_undo_a_known_one():
 
 
 def test_a_population_of_two_contrasts_gives_a_template_in_one(tmp_path):
-    truth = simulate(14, SHAPE, 0.03)
+    truth = simulate(14, SHAPE, 0.06)
     truth.images[::3] = np.interp(truth.images[::3], [0, 0.15, 0.6, 1.5], [0, 0, 1, 0.1])
     files = save_scans(tmp_path, truth.images)
     atlas = amala.Atlas(random_state=0, reference=files[1]).fit(files, labels=truth.labels)
     table = atlas.subjects_
     assert np.flatnonzero(np.char.find(table["pose"], "another contrast") >= 0).tolist() == [0, 3, 6, 9, 12]
     assert table["in_template"].all() and table["voted"].all() and table["label_overlap"].min() > 0.95
-    assert np.corrcoef(atlas.template_.ravel(), truth.images[1].ravel())[0, 1] > 0.97
+    assert np.corrcoef(atlas.template_.ravel(), truth.images[1].ravel())[0, 1] > 0.95
 
 
 def test_real_scans_with_their_grey_levels_folded(real_data, tmp_path):

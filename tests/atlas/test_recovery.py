@@ -65,7 +65,7 @@ def test_a_frozen_chain_and_a_short_run_are_reported(population):
     with pytest.warns(ConvergenceWarning, match="hardly move.*default sampler"):
         frozen = amala.Atlas(random_state=0, n_iter=6, sampler=amala.MALA(step_size=10.0)).fit(population.images)
     with pytest.warns(ConvergenceWarning, match="Still changing.*template and its labels may still change.*n_iter=24"):
-        short = amala.Atlas(random_state=0, n_iter=6, n_steps=1, coarse_to_fine=False)
+        short = amala.Atlas(random_state=0, n_iter=6, n_steps=2, control_points=5, coarse_to_fine=False)
         short.fit(simulate(size=2).images)
     assert not frozen.converged_ and not short.converged_
 

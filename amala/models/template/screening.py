@@ -11,6 +11,7 @@ from amala.models.defaults import (
     FOREIGN_DEVIATIONS,
     FOREIGN_GAIN,
     FOREIGN_RATIO,
+    MAP_DOUBT,
 )
 from amala.models.template.appearance.histograms import bend
 from amala.models.template.appearance.likelihood import Likelihood
@@ -26,7 +27,7 @@ class Foreign(NamedTuple):
     z: np.ndarray
     translated: np.ndarray
     is_mapped: np.ndarray
-    mismatch: np.ndarray  # of the translation. Descriptors find edges anywhere, so without one it is the first match's
+    mismatch: np.ndarray  # of the first match, or of the translation if that is less. Descriptors find edges anywhere
 
 
 def find_foreign(
@@ -44,7 +45,10 @@ def find_foreign(
     kept = is_suspect[rows] | list(map(_differs_in_contrast, images[rows], likelihood.warp(z, n_threads)))
     rows, z, translated = rows[kept], z[kept], translated[kept]
     is_mapped, own = row_sums(np.isfinite(translated)) > 0, mismatch[rows]
-    own[is_mapped] = mismatches(likelihood, translated[is_mapped], z[is_mapped], n_threads)
+    doubt = np.where(is_suspect[rows[is_mapped]], 1, MAP_DOUBT)[:, None]
+    own[is_mapped] = np.minimum(
+        own[is_mapped], doubt * mismatches(likelihood, translated[is_mapped], z[is_mapped], n_threads)
+    )
     return Foreign(rows, z, translated, is_mapped, own) if len(rows) else None
 
 

@@ -183,8 +183,8 @@ def translate_foreign(
     finder, is_suspect = partial(ModeFinder, parameters, n_threads), np.isin(block.indices, suspects)
     if foreign := find_foreign(finder, likelihood, block.images, mismatch, usual, is_suspect, n_threads):
         rows, modes, images, is_mapped, own = foreign
-        # The template was not fitted to them. But an image that nothing explains must not get off for being foreign.
-        mismatch[rows] = own / np.where(is_mapped | is_suspect[rows], NEW_IMAGE_ALLOWANCE, 1)[:, None]
+        # The template was not fitted to the suspects, and alignment has shown them to be like it.
+        mismatch[rows] = own / np.where(is_suspect[rows], NEW_IMAGE_ALLOWANCE, 1)[:, None]
         images[~is_mapped] = likelihood.warp(modes[~is_mapped], n_threads)
         if (kept := ~usual.is_exceeded_by(mismatch[rows])).any():
             z, translations = state.chains.position.copy(), Translations(rows[kept], images[kept], is_mapped[kept])

@@ -76,22 +76,6 @@ def curve_gain(image: np.ndarray, warped: np.ndarray) -> float:
 
 def with_maps(likelihood: Likelihood, image: np.ndarray, z: np.ndarray) -> tuple[Likelihood, np.ndarray]:
     """The likelihood with f(I) as its template, and g(y) without its shading. `image` and `z` have one row."""
-    own, mapped, _, _ = _mapped(likelihood, image, z)
-    return own, mapped
-
-
-def translated(likelihood: Likelihood, image: np.ndarray, z: np.ndarray) -> np.ndarray:
-    """In the template's contrast, by one step of Newton's from the deformed template. Where f is flat, NaN."""
-    own, mapped, warped, maps = _mapped(likelihood, image, z)
-    slopes = maps.of_template.slope(warped)
-    slopes[np.abs(slopes) < LEAST_MAP_SLOPE] = np.nan
-    low, high = maps.of_template.knots[[0, -1]].tolist()
-    return np.clip(warped + (mapped - own.warp(z)) / slopes, 1.25 * low - high / 4, 1.25 * high - low / 4)
-
-
-def _mapped(
-    likelihood: Likelihood, image: np.ndarray, z: np.ndarray
-) -> tuple[Likelihood, np.ndarray, np.ndarray, Maps]:
     resolution, warped = likelihood.resolution, likelihood.warp(z)
     maps, observed = Maps.between(image[0], warped[0]), np.isfinite(image)
     mapped, curve = maps.of_image(image), maps.of_template
@@ -103,7 +87,22 @@ def _mapped(
         shares = _tent(at_voxels, knot) * observed
         raster += _tent(at_nodes, knot) * spread(mean(shares * residuals) / (mean(shares) + MAP_RIDGE))[0]
     own = replace(likelihood, raster=raster, temperature=MAP_CAUTION * likelihood.temperature)
-    return own, remove_shading(resolution, mapped, estimate_shading(own, mapped, z)), warped, maps
+    return own, remove_shading(resolution, mapped, estimate_shading(own, mapped, z))
+
+
+def translated(likelihood: Likelihood, image: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """In the template's contrast, by one step of Newton's from the deformed template. Where f is flat, NaN.
+
+    f is here the same everywhere. Its local changes would hide an image's faults, by which it is judged.
+    """
+    warped = likelihood.warp(z)
+    maps = Maps.between(image[0], warped[0])
+    own, mapped = replace(likelihood, raster=maps.of_template(likelihood.raster)), maps.of_image(image)
+    mapped = remove_shading(likelihood.resolution, mapped, estimate_shading(own, mapped, z))
+    slopes = maps.of_template.slope(warped)
+    slopes[np.abs(slopes) < LEAST_MAP_SLOPE] = np.nan
+    low, high = maps.of_template.knots[[0, -1]].tolist()
+    return np.clip(warped + (mapped - own.warp(z)) / slopes, 1.25 * low - high / 4, 1.25 * high - low / 4)
 
 
 def _best_rises(covariance: np.ndarray, shares: np.ndarray) -> np.ndarray:
