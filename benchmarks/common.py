@@ -2,6 +2,7 @@
 
 import argparse
 import ast
+import importlib
 import os
 import platform
 import time
@@ -85,6 +86,19 @@ def timed(function: Callable[..., Any], *arguments: Any, **options: Any) -> tupl
 def best_time(function: Callable[[], Any], repeats: int = 5) -> float:
     """The least of several runs: other work on the machine only ever adds time."""
     return min(timed(function)[1] for _ in range(repeats))
+
+
+def import_all() -> None:
+    """What a fit would import on its way, since imports are not timed."""
+    libraries = "nibabel", "PIL.PngImagePlugin", "joblib", "sklearn.exceptions", "tqdm.auto", "threadpoolctl"
+    for name in (*libraries, "scipy.linalg", "scipy.ndimage", "scipy.sparse", "scipy.special"):
+        importlib.import_module(name)
+
+
+def processor() -> str:
+    """Its kind, as well as can be told."""
+    lines = Path("/proc/cpuinfo").read_text().splitlines() if platform.system() == "Linux" else []
+    return " ".join(sorted({x for x in lines if x.startswith(("model", "cpu family", "CPU part"))})) or platform.processor()
 
 
 def machine() -> str:

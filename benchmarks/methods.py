@@ -1,181 +1,273 @@
 """amala and its peers behind one interface: build a template, vote labels into it, carry them to a subject.
 
-Only `fit` and `register` are timed. amala's fit includes its vote; the peers vote afterwards, for free.
+Only `fit` and `register` are timed. amala's fit includes its vote; the peers vote afterwards, for free. All read the
+files with amala's readers. A map is a SimpleITK transform, from the grid that is wanted to the image that is pulled.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+import io
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import SimpleITK as sitk
+
+import amala
+from amala.io.inputs.sources import Source, collect_sources
 
 ROUNDS = 3
 MOST_SOFT_LABELS = 8  # with so few, the peers' votes are interpolated linearly, as amala's always are
+LEAST_SLICES = 32  # Greedy's pyramid needs about so many along every axis
 
-Pull = Callable[[Any, bool], np.ndarray]  # (image, is it a label map) -> its voxels on the other grid
+
+def sources_in(folder: Path) -> list[Source]:
+    return collect_sources(folder / "images", labels=folder / "labels")
+
+
+def as_itk(image: Any) -> sitk.Image:
+    converted, grid = sitk.GetImageFromArray(np.ascontiguousarray(image.data.T), isVector=False), image.grid
+    converted.SetSpacing(grid.spacing.tolist())
+    converted.SetOrigin(grid.grid_to_world[:-1, -1].tolist())
+    converted.SetDirection((grid.grid_to_world[:-1, :-1] / grid.spacing).ravel().tolist())
+    return converted
+
+
+def like(image: sitk.Image, voxels: np.ndarray) -> sitk.Image:
+    converted = sitk.GetImageFromArray(voxels, isVector=False)
+    converted.CopyInformation(image)
+    return converted
+
+
+def pull(image: sitk.Image, grid: sitk.Image, transform: sitk.Transform, is_labels: bool = False) -> np.ndarray:
+    return sitk.GetArrayFromImage(
+        sitk.Resample(image, grid, transform, sitk.sitkLabelLinear if is_labels else sitk.sitkLinear)
+    )
+
+
+def centre_of(image: sitk.Image) -> np.ndarray:
+    return np.array(image.TransformContinuousIndexToPhysicalPoint([size // 2 for size in image.GetSize()]))
+
+
+def field_map(field: sitk.Image) -> sitk.Transform:
+    return sitk.DisplacementFieldTransform(sitk.Cast(field, sitk.sitkVectorFloat64))
 
 
 class Amala:
     def __init__(self, n_threads: int, **options: Any) -> None:
-        import amala
-
         self.atlas = amala.Atlas(**{"random_state": 0, "n_jobs": n_threads, **options})
 
-    def fit(self, images: Sequence[Path], labels: Sequence[Path]) -> None:
-        self.atlas.fit(images, labels=labels)
+    def fit(self, folder: Path) -> None:
+        self.atlas.fit(folder / "images", labels=folder / "labels")
 
-    def vote(self, images: Sequence[Path], labels: Sequence[Path]) -> None:
+    def vote(self, folder: Path) -> None:
         """Done by the fit."""
 
-    def register(self, images: Sequence[Path]) -> list[np.ndarray]:
-        return [registration.labels for registration in self.atlas.register(images)]
-
-    def read_labels(self, path: Path) -> np.ndarray:
-        from amala.io.inputs.sources import read_label_map
-
-        return read_label_map(path).data
+    def register(self, folder: Path) -> list[np.ndarray]:
+        return [registration.labels for registration in self.atlas.register(folder / "images")]
 
 
-class Ants:
+class Peer:
+    """Rounds of registering every image to the running mean, which starts as the plain mean in a common box."""
+
+    n_rounds, percentiles = ROUNDS, (2, 98)
+    is_centred = True  # whether the images' centres are made to coincide beforehand
+
+    def match(self, scan: sitk.Image) -> sitk.Transform:
+        """From the template to a scan."""
+        raise NotImplementedError
+
+    def match_back(self, scan: sitk.Image) -> sitk.Transform:
+        """From a scan to the template."""
+        raise NotImplementedError
+
+    def fit(self, folder: Path) -> None:
+        scans = self.scans_in(folder)
+        self.template = self.plain_mean(scans)
+        for _ in range(self.n_rounds):
+            self.maps = list(map(self.match, scans))
+            warped = [pull(scan, self.template, own) for scan, own in zip(scans, self.maps, strict=True)]
+            self.template = like(self.template, np.mean(warped, axis=0))
+
+    def vote(self, folder: Path) -> None:
+        labels = [self.placed(source.read_labels()) for source in sources_in(folder)]
+        self.values = np.unique(np.concatenate([np.unique(sitk.GetArrayViewFromImage(own)) for own in labels]))
+        self.votes = np.zeros((len(self.values), *self.template.GetSize()[::-1]), np.float32)
+        for own, transform in zip(labels, self.maps, strict=True):
+            if len(self.values) <= MOST_SOFT_LABELS:
+                masks = (sitk.Cast(own == int(value), sitk.sitkFloat32) for value in self.values)
+                self.votes += [pull(mask, self.template, transform) for mask in masks]
+            else:
+                self.votes += np.equal.outer(self.values, pull(own, self.template, transform, True))
+
+    def register(self, folder: Path) -> list[np.ndarray]:
+        winners = like(self.template, self.values[self.votes.argmax(axis=0)])
+
+        def carry(scan: sitk.Image) -> np.ndarray:
+            transform = self.match_back(scan)
+            if len(self.values) > MOST_SOFT_LABELS:
+                return pull(winners, scan, transform, True)
+            return self.values[np.argmax([pull(like(winners, own), scan, transform) for own in self.votes], axis=0)]
+
+        return [carry(scan).T for scan in self.scans_in(folder)]
+
+    def scans_in(self, folder: Path) -> list[sitk.Image]:
+        def scaled(image: sitk.Image) -> sitk.Image:
+            voxels = np.nan_to_num(sitk.GetArrayViewFromImage(image))
+            low, high = np.percentile(voxels, self.percentiles).tolist()
+            return like(image, np.clip((voxels - low) / (high - low), 0, 1))
+
+        return [scaled(self.placed(source.read())) for source in sources_in(folder)]
+
+    def placed(self, image: Any) -> sitk.Image:
+        converted = as_itk(image)
+        if self.is_centred:
+            converted.SetOrigin((converted.GetOrigin() - centre_of(converted)).tolist())
+        return converted
+
+    def plain_mean(self, scans: Sequence[sitk.Image]) -> sitk.Image:
+        spacing = np.median([scan.GetSpacing() for scan in scans], axis=0)
+        size = np.max([np.multiply(scan.GetSize(), scan.GetSpacing()) for scan in scans], axis=0) / spacing
+        box = sitk.Image(np.rint(size).astype(int).tolist(), sitk.sitkFloat32)
+        box.SetSpacing(spacing.tolist())
+        box.SetDirection(scans[0].GetDirection())
+        box.SetOrigin((-centre_of(box)).tolist())
+        identity = sitk.TranslationTransform(box.GetDimension())
+        return like(box, np.mean([pull(scan, box, identity) for scan in scans], axis=0))
+
+
+class Greedy(Peer):
+    """With its usual setting by default, and in single precision, which is its faster."""
+
+    def __init__(
+        self,
+        n_threads: int,
+        affine: bool = True,
+        steps: str = "100x50x10",
+        smoothing: float = 1.732,
+        diffusion: float = 0.707,
+        radius: int = 2,
+    ) -> None:
+        import picsl_greedy
+
+        self.kinds = {2: picsl_greedy.GreedyFloat2D, 3: picsl_greedy.GreedyFloat3D}
+        self.n_threads, self.is_affine, self.radius = n_threads, affine, radius
+        self.warping = f"-n {steps} -s {smoothing}vox {diffusion}vox"
+
+    def match(self, scan: sitk.Image) -> sitk.Transform:
+        affine, greedy = self._run(scan, "")
+        return sitk.CompositeTransform([affine, field_map(greedy["warp"])])
+
+    def match_back(self, scan: sitk.Image) -> sitk.Transform:
+        affine, greedy = self._run(scan, "-oinv inverse", inverse=None)
+        return sitk.CompositeTransform([field_map(greedy["inverse"]), affine.GetInverse()])
+
+    def _run(self, scan: sitk.Image, more: str, **outputs: None) -> tuple[sitk.Transform, Any]:
+        ndim, log = scan.GetDimension(), io.StringIO()
+        greedy, matrix = self.kinds[ndim](), np.eye(ndim + 1)
+        fixed, moving = map(self._thickened, (self.template, scan))
+        common = f"-threads {self.n_threads} -V 0 -i fixed moving -m NCC {'x'.join([str(self.radius)] * ndim)}"
+        if self.is_affine:
+            command = f"{common} -a -dof 12 -ia-image-centers -n 100x50x0 -o affine"
+            greedy.execute(command, log, log, fixed=fixed, moving=moving, affine=None)
+            matrix, more = greedy["affine"], f"{more} -it affine"
+        else:
+            moving = sitk.Resample(moving, fixed)
+            outputs = {**outputs, "fixed": fixed, "moving": moving}
+        greedy.execute(f"{common} {self.warping} -o warp {more}", log, log, warp=None, **outputs)
+        flip = np.diag([-1, -1, 1, 1] if ndim == 3 else [-1, -1, 1])  # its matrices are in RAS
+        matrix = flip @ matrix @ flip
+        return sitk.AffineTransform(matrix[:-1, :-1].ravel().tolist(), matrix[:-1, -1].tolist()), greedy
+
+    def _thickened(self, image: sitk.Image) -> sitk.Image:
+        factors = [max(LEAST_SLICES // size, 1) for size in image.GetSize()]
+        return sitk.Expand(image, factors) if max(factors) > 1 else image
+
+
+class Ants(Peer):
     """`ants.build_template` and SyN with their defaults."""
+
+    percentiles, is_centred = (0.5, 99.5), False
 
     def __init__(self, n_threads: int) -> None:
         import ants
 
         self.ants, self.options = ants, {"type_of_transform": "SyN"}
 
-    def fit(self, images: Sequence[Path], labels: Sequence[Path]) -> None:
-        scans = list(map(self.read_scaled, images))
-        self.template = self.ants.build_template(self.start(scans), scans, ROUNDS, **self.options)
+    def fit(self, folder: Path) -> None:
+        self.scans = self.scans_in(folder)
+        start = self.ants.from_sitk(self.plain_mean(self.scans)) if self.is_centred else None
+        scans = list(map(self.ants.from_sitk, self.scans))
+        self.template = self.ants.to_sitk(self.ants.build_template(start, scans, ROUNDS, **self.options))
 
-    def vote(self, images: Sequence[Path], labels: Sequence[Path]) -> None:
-        maps = list(map(self.read, labels))
-        values = np.unique(np.concatenate([np.unique(one.numpy()) for one in maps]))
-        self.values, self.votes = values, np.zeros((len(values), *self.template.shape), np.float32)
-        for image, own in zip(images, maps, strict=True):
-            pull = self.onto_template(self.read_scaled(image))
-            if len(values) <= MOST_SOFT_LABELS:
-                self.votes += [pull((own == value).clone("float"), False) for value in values]
-            else:
-                self.votes += np.equal.outer(values, pull(own, True))
+    def vote(self, folder: Path) -> None:
+        self.maps = list(map(self.match, self.scans))
+        super().vote(folder)
 
-    def register(self, images: Sequence[Path]) -> list[np.ndarray]:
-        like = self.template.new_image_like
-        winners = like(self.values[self.votes.argmax(axis=0)])
+    def match(self, scan: sitk.Image) -> sitk.Transform:
+        warp, affine = self._run(scan)["fwdtransforms"]
+        return sitk.CompositeTransform([sitk.ReadTransform(affine), field_map(sitk.ReadImage(warp))])
 
-        def carry(pull: Pull) -> np.ndarray:
-            if len(self.values) > MOST_SOFT_LABELS:
-                return pull(winners, True)
-            return self.values[np.argmax([pull(like(votes), False) for votes in self.votes], axis=0)]
+    def match_back(self, scan: sitk.Image) -> sitk.Transform:
+        affine, warp = self._run(scan)["invtransforms"]
+        return sitk.CompositeTransform([field_map(sitk.ReadImage(warp)), sitk.ReadTransform(affine).GetInverse()])
 
-        return [carry(self.onto_subject(self.read_scaled(image))).astype(int) for image in images]
-
-    def read_labels(self, path: Path) -> np.ndarray:
-        return self.read(path).numpy().astype(int)
-
-    def read(self, path: Path) -> Any:
-        return self.ants.image_read(str(path))
-
-    def read_scaled(self, path: Path) -> Any:
-        image = self.read(path)
-        low, high = np.percentile(image.numpy(), [0.5, 99.5])
-        return (image - float(low)) / float(high - low)
-
-    def start(self, scans: Sequence[Any]) -> Any:
-        return None
-
-    def onto_template(self, scan: Any) -> Pull:
-        return self._pull(self.template, self._match(scan)["fwdtransforms"], None)
-
-    def onto_subject(self, scan: Any) -> Pull:
-        transforms = self._match(scan)["invtransforms"]
-        return self._pull(scan, transforms, [name.endswith(".mat") for name in transforms])
-
-    def _match(self, scan: Any) -> dict:
-        return self.ants.registration(self.template, scan, **self.options)
-
-    def _pull(self, fixed: Any, transforms: list[str], inverted: list[bool] | None) -> Pull:
-        def pull(image: Any, is_labels: bool) -> np.ndarray:
-            interpolator = "genericLabel" if is_labels else "linear"
-            return self.ants.apply_transforms(fixed, image, transforms, interpolator, whichtoinvert=inverted).numpy()
-
-        return pull
+    def _run(self, scan: sitk.Image) -> dict:
+        return self.ants.registration(*map(self.ants.from_sitk, (self.template, scan)), **self.options)
 
 
 class TunedAnts(Ants):
     """Cross-correlation, no affine step, and the images centred in a common box beforehand."""
 
+    is_centred = True
+
     def __init__(self, n_threads: int) -> None:
         super().__init__(n_threads)
-        self.options = {"type_of_transform": "SyNOnly", "syn_metric": "CC", "syn_sampling": 2}
-
-    def read(self, path: Path) -> Any:
-        return self._centred(super().read(path))
-
-    def start(self, scans: Sequence[Any]) -> Any:
-        shape = np.max([scan.shape for scan in scans], axis=0)
-        box = self.ants.from_numpy(np.zeros(shape, np.float32), None, scans[0].spacing, scans[0].direction)
-        box = self._centred(box)
-        return _mean_like(box, (self.ants.resample_image_to_target(scan, box).numpy() for scan in scans))
-
-    def _centred(self, image: Any) -> Any:
-        image.set_origin((-image.direction @ (np.array(image.shape) // 2 * image.spacing)).tolist())
-        return image
+        self.options = {
+            "type_of_transform": "SyNOnly",
+            "initial_transform": "Identity",
+            "syn_metric": "CC",
+            "syn_sampling": 2,
+            "reg_iterations": (40, 20, 10),
+        }
 
 
-class Elastix(TunedAnts):
+class Elastix(Peer):
     """elastix's affine and B-spline maps, at two resolutions. One round of averaging builds the template."""
+
+    n_rounds = 1
 
     def __init__(self, n_threads: int) -> None:
         import itk
 
-        super().__init__(n_threads)
-        self.itk, self.n_threads, self.maps = itk, n_threads, itk.ParameterObject.New()
+        self.itk, self.n_threads, self.parameters = itk, n_threads, itk.ParameterObject.New()
         for kind in ("affine", "bspline"):
-            self.maps.AddParameterMap(self.maps.GetDefaultParameterMap(kind, 2, 8.0))
+            self.parameters.AddParameterMap(self.parameters.GetDefaultParameterMap(kind, 2, 8.0))
         # The default map's bending penalty takes most of the time, half a minute an image.
-        self.maps.SetParameter(1, "Metric", "AdvancedMattesMutualInformation")
-        self.maps.SetParameter("Registration", "MultiResolutionRegistration")
-        self.maps.SetParameter("FinalBSplineInterpolationOrder", "1")
+        self.parameters.SetParameter(1, "Metric", "AdvancedMattesMutualInformation")
+        self.parameters.SetParameter("Registration", "MultiResolutionRegistration")
+        self.parameters.SetParameter("FinalBSplineInterpolationOrder", "1")
 
-    def fit(self, images: Sequence[Path], labels: Sequence[Path]) -> None:
-        scans = list(map(self.read_scaled, images))
-        self.template = self.start(scans)
-        self.pulls = [self._elastix(self.template, scan) for scan in scans]
-        warped = (pull(scan, False) for pull, scan in zip(self.pulls, scans, strict=True))
-        self.template = _mean_like(self.template, warped)
+    def match(self, scan: sitk.Image) -> sitk.Transform:
+        return self._run(self.template, scan)
 
-    def onto_template(self, scan: Any) -> Pull:
-        """For the vote, which takes the training images in order and reuses their warps."""
-        return self.pulls.pop(0)
+    def match_back(self, scan: sitk.Image) -> sitk.Transform:
+        return self._run(scan, self.template)
 
-    def onto_subject(self, scan: Any) -> Pull:
-        return self._elastix(scan, self.template)
+    def _run(self, fixed: sitk.Image, moving: sitk.Image) -> sitk.Transform:
+        images = list(map(self._converted, (fixed, moving)))
+        options = {"parameter_object": self.parameters, "number_of_threads": self.n_threads}
+        found = self.itk.elastix_registration_method(*images, **options)[1]
+        vectors = self.itk.array_from_image(self.itk.transformix_deformation_field(images[1], found))
+        field = sitk.GetImageFromArray(vectors, isVector=True)
+        field.CopyInformation(fixed)
+        return field_map(field)
 
-    def _elastix(self, fixed: Any, moving: Any) -> Pull:
-        transform = self.itk.elastix_registration_method(
-            self._to_itk(fixed),
-            self._to_itk(moving),
-            parameter_object=self.maps,
-            number_of_threads=self.n_threads,
-        )[1]
-
-        def pull(image: Any, is_labels: bool) -> np.ndarray:
-            assert not is_labels, "only sets with few labels are run with elastix"
-            return self.itk.array_from_image(self.itk.transformix_filter(self._to_itk(image), transform)).T
-
-        return pull
-
-    def _to_itk(self, image: Any) -> Any:
-        converted = self.itk.image_from_array(np.ascontiguousarray(image.numpy().T))
-        converted.SetOrigin(image.origin)
-        converted.SetSpacing(image.spacing)
-        converted.SetDirection(self.itk.matrix_from_array(np.ascontiguousarray(image.direction)))
+    def _converted(self, image: sitk.Image) -> Any:
+        converted = self.itk.image_from_array(sitk.GetArrayFromImage(image))
+        converted.SetOrigin(image.GetOrigin())
+        converted.SetSpacing(image.GetSpacing())
+        converted.SetDirection(self.itk.matrix_from_array(np.reshape(image.GetDirection(), (image.GetDimension(), -1))))
         return converted
 
 
-def _mean_like(image: Any, arrays: Iterable[np.ndarray]) -> Any:
-    return image.new_image_like(np.mean(list(arrays), axis=0, dtype=np.float32))
-
-
-METHODS = {"amala": Amala, "ants": Ants, "ants-tuned": TunedAnts, "elastix": Elastix}
+METHODS = {"amala": Amala, "greedy": Greedy, "ants": Ants, "ants-tuned": TunedAnts, "elastix": Elastix}

@@ -6,7 +6,6 @@ OTHER_PYTHON is the interpreter of an environment that has the other version. Ea
 images, and the figures are means.
 """
 
-import importlib
 import json
 import os
 import subprocess
@@ -15,14 +14,13 @@ import time
 import warnings
 
 import numpy as np
-from common import LABELLED_SETS, data_folder, machine, make_parser, print_table, reference_labels
+from common import LABELLED_SETS, data_folder, import_all, machine, make_parser, print_table, reference_labels
 from overlap import dice
 
 
 def measure(name: str, seed: int) -> tuple[float, float]:
     """Dice, and processor seconds to fit."""
-    for module in ("nibabel", "PIL.Image", "scipy.ndimage", "scipy.sparse", "sklearn.exceptions", "tqdm"):
-        importlib.import_module(module)  # a fit would, and imports are not timed
+    import_all()
 
     import amala
 
