@@ -44,3 +44,8 @@ def bounding_box(mask: np.ndarray) -> tuple[slice, ...]:
 def row_sums(array: np.ndarray) -> np.ndarray:
     """Over all axes but the first."""
     return np.asarray(array.sum(axis=tuple(range(1, array.ndim))))
+
+
+def dot(first: np.ndarray, second: np.ndarray) -> float:
+    """Over all axes, summed in float64."""
+    return float(np.einsum("i,i", first.ravel(), second.ravel(), dtype=float))

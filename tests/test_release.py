@@ -194,6 +194,7 @@ SETTINGS = {"shape": [80, 84], "voxel": [1, 1], "control_points": [23, 24]}
 # These shape a fit but not a fitted model, or matter only for wild voxels, a cluttered border or a large volume.
 UNSEEN = {"prior_widths", "lowest", "highest", "plain_share", "survey_3d", "hides_overlays", "mends_hot_voxels"}
 UNSEEN |= {"least_shading_width", "temperature_power", "most_temperature", "last_shading_width", "channels"}
+UNSEEN |= {"longest_kernel_axis", "most_exact_voxels"}
 
 
 def changed(value):

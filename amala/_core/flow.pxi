@@ -1,180 +1,151 @@
 # The flow of a stationary velocity by scaling and squaring, and the exact transpose of its derivative.
 #
-# A squaring turns the displacement w into w(x) + w(x + w(x)), interpolating linearly and continuing the edge
-# values. A node's components lie side by side, padded to four, so that one load reads an edge of a cell.
-
-cdef extern from "duo.h" nogil:
-    ctypedef struct duo:
-        pass
-    duo d_set(float x)
-    duo d_load(const float* p)
-    void d_store(float* p, duo x)
-    duo d_twice(const float* p)
-    duo d_halves(float a, float b)
-    duo d_sub(duo a, duo b)
-    duo d_mul(duo a, duo b)
-    duo d_fma(duo a, duo b, duo c)
-    duo d_totals(duo a, duo b, duo c)
-    void d_store_sum(float* out, const float* p, duo x)
-
+# A squaring turns the displacement w into w(x) + w(x + w(x)): each component is a raster that w displaces. The work
+# on an image is a series of steps, each of which threads can share without changing a sum.
 
 cdef struct Mesh:
-    int ndim
-    Py_ssize_t n_nodes
-    Py_ssize_t plane, row  # floats from a node to the next along the first and the middle axis
-    Py_ssize_t run  # nodes in a whole number of planes
-    const float* rest  # where the nodes of the first run lie
-    float last_cell[4]
-    float stride[4]
+    const Nodes* nodes
+    int n_squarings
+    Py_ssize_t n_blocks
+    Py_ssize_t length  # of a component: whole blocks
+    Py_ssize_t record  # floats that a squaring keeps of a block: where it landed, and the slopes there
+    float gain[3]
+    float time_step[3]
 
 
-cdef struct Landed:
-    # Four entries a node, of which `cell` uses the first: the cell's offset in floats.
-    int32_t cell[4 * BLOCK]
-    float fraction[4 * BLOCK]
-    float inside[4 * BLOCK]  # 0 along an axis on which the node has left the mesh, else 1
+cdef struct Job:
+    const float* source  # (ndim, nodes)
+    float* out
+    float* records  # or NULL
+    float* field  # (ndim, length)
+    float* spare  # 2 ndim length: the field's pairs, or what is spread
 
 
-cdef Py_ssize_t land(
-    const Mesh* mesh, const float* field, Py_ssize_t start, Py_ssize_t stop, Landed* out
+cdef void copy_scaled(
+    const Mesh* mesh, const float* scale, const float* source, Py_ssize_t source_step, Py_ssize_t start,
+    Py_ssize_t stop, float* out, Py_ssize_t out_step,
 ) noexcept nogil:
-    """Find where `field` sends a block of the nodes from `start` to `stop`, and say how many they are."""
-    cdef Py_ssize_t within = start % mesh.run, count = min(<Py_ssize_t>BLOCK, stop - start, mesh.run - within)
-    cdef float[4] origin = [4 * (start - within) // mesh.plane, 0, 0, 0]
-    cdef vec shift = v_repeat(origin), last = v_repeat(mesh.last_cell), stride = v_repeat(mesh.stride)
-    cdef vec zero = v_set(0), one = v_set(1), position, whole, raw, fraction
-    cdef const float* rest = mesh.rest + 4 * within
-    cdef Py_ssize_t vector, i
-    field += 4 * start
-    for vector in range(ceil_divide(4 * count, LANES)):
-        i = vector * LANES
-        position = v_add(v_add(v_load(rest + i), shift), v_load_first(field + i, 4 * count - i))
-        whole = v_truncate(v_clamp(position, zero, last))
-        raw = v_sub(position, whole)
-        fraction = v_clamp(raw, zero, one)
-        v_store(out.fraction + i, fraction)
-        v_store(out.inside + i, v_where_equal(raw, fraction, one))
-        v_index(out.cell + i, v_group_sum(v_mul(whole, stride)), 4, False)
-    return count
+    cdef Py_ssize_t i, end = min(stop, mesh.nodes.n_voxels)
+    cdef int axis
+    cdef float factor
+    for axis in range(mesh.nodes.ndim):
+        factor = scale[axis]
+        for i in range(start, end):
+            out[axis * out_step + i] = factor * source[axis * source_step + i]
+        for i in range(max(start, end), min(stop, out_step)):
+            out[axis * out_step + i] = 0
 
 
-cdef inline duo between(duo near, duo far, duo fraction) noexcept nogil:
-    return d_fma(fraction, d_sub(far, near), near)
+cdef void square_block(const Mesh* mesh, const Job* job, Py_ssize_t start, float* record) noexcept nogil:
+    cdef const Nodes* nodes = mesh.nodes
+    cdef Py_ssize_t count = min(<Py_ssize_t>BLOCK, nodes.n_voxels - start), row = nodes.size[2], vector, i
+    cdef bint is_volume = nodes.ndim == 3
+    cdef Located unrecorded
+    cdef Located* at = &unrecorded if record == NULL else <Located*>record
+    cdef vec slope[3]
+    cdef const float* pairs
+    cdef float* field
+    cdef float* slopes
+    cdef int axis
+    locate(nodes, job.field, mesh.length, 0, start, count, at)
+    for axis in range(nodes.ndim):
+        field, pairs = job.field + axis * mesh.length + start, job.spare + 2 * axis * mesh.length
+        slopes = NULL if record == NULL else <float*>(at + 1) + axis * nodes.ndim * BLOCK
+        for vector in range(ceil_divide(count, LANES)):
+            i = vector * LANES
+            v_store(field + i, v_add(v_load(field + i), read_cells(pairs, row, is_volume, at, i, slope)))
+            if slopes != NULL:
+                v_store(slopes + i, slope[0])
+                v_store(slopes + (1 + is_volume) * BLOCK + i, slope[2])
+                if is_volume:
+                    v_store(slopes + BLOCK + i, slope[1])
 
 
-cdef inline duo edge_weights(float fraction) noexcept nogil:
-    return d_fma(d_set(fraction), d_halves(-1, 1), d_halves(1, 0))
-
-
-cdef void square(const Mesh* mesh, const float* field, Py_ssize_t start, Py_ssize_t stop, float* out) noexcept nogil:
-    cdef Landed at
-    cdef Py_ssize_t plane = mesh.plane, row = mesh.row, count, node, i
-    cdef bint is_volume = mesh.ndim == 3
-    cdef const float* corner
-    cdef duo f0, edge
-    while start < stop:
-        count = land(mesh, field, start, stop, &at)
-        for node in range(count):
-            i = 4 * node
-            corner, f0 = field + at.cell[i], d_set(at.fraction[i])
-            edge = between(d_load(corner), d_load(corner + plane), f0)
-            if is_volume:
-                edge = between(
-                    edge, between(d_load(corner + row), d_load(corner + row + plane), f0), d_set(at.fraction[i + 1])
-                )
-            d_store_sum(out + 4 * start + i, field + 4 * start + i, d_mul(edge, edge_weights(at.fraction[i + 2])))
-        start += count
-
-
-cdef void pull_through_positions(
-    const Mesh* mesh, const float* field, const float* gradient, Py_ssize_t start, Py_ssize_t stop, float* out
-) noexcept nogil:
-    """out(x) = gradient(x) + Dw(x + w(x))' gradient(x)."""
-    cdef Landed at
-    cdef Py_ssize_t plane = mesh.plane, row = mesh.row, count, node, i
-    cdef bint is_volume = mesh.ndim == 3
-    cdef const float* corner
-    cdef const float* own
-    cdef duo f0, f1, edge, slope0, slope1 = d_set(0), beyond, force, shared, totals
-    while start < stop:
-        count = land(mesh, field, start, stop, &at)
-        for node in range(count):
-            i = 4 * node
-            corner, own, f0 = field + at.cell[i], gradient + 4 * start + i, d_set(at.fraction[i])
-            slope0 = d_sub(d_load(corner + plane), d_load(corner))
-            edge = d_fma(f0, slope0, d_load(corner))
-            if is_volume:
-                f1 = d_set(at.fraction[i + 1])
-                beyond = d_sub(d_load(corner + row + plane), d_load(corner + row))
-                slope1 = d_sub(d_fma(f0, beyond, d_load(corner + row)), edge)
-                slope0 = between(slope0, beyond, f1)
-                edge = d_fma(f1, slope1, edge)
-            force = d_twice(own)
-            shared = d_mul(force, edge_weights(at.fraction[i + 2]))
-            totals = d_totals(
-                d_mul(slope0, shared), d_mul(slope1, shared), d_mul(edge, d_mul(force, d_halves(-1, 1)))
+cdef void step_forward(const Mesh* mesh, const Job* job, int step, Py_ssize_t part, Py_ssize_t n_parts) noexcept nogil:
+    """After the first step, which scales, each squaring takes two."""
+    cdef const Nodes* nodes = mesh.nodes
+    cdef Py_ssize_t first = part * mesh.n_blocks // n_parts, last = (part + 1) * mesh.n_blocks // n_parts, block
+    cdef Py_ssize_t start = first * BLOCK, stop = last * BLOCK, plane = nodes.plane
+    cdef int axis
+    if step == 0:
+        copy_scaled(mesh, mesh.time_step, job.source, nodes.n_voxels, start, stop, job.field, mesh.length)
+    elif step % 2:
+        for axis in range(nodes.ndim):
+            put_side_by_side(
+                job.field + axis * mesh.length, plane, start, min(stop, nodes.n_voxels - plane),
+                job.spare + 2 * axis * mesh.length,
             )
-            d_store_sum(out + 4 * start + i, own, d_mul(totals, d_twice(at.inside + i)))
-        start += count
+    else:
+        for block in range(first, last):
+            square_block(
+                mesh, job, block * BLOCK,
+                NULL if job.records == NULL else job.records + ((step // 2 - 1) * mesh.n_blocks + block) * mesh.record,
+            )
+    if step == 2 * mesh.n_squarings:
+        copy_scaled(mesh, mesh.gain, job.field, mesh.length, start, stop, job.out, nodes.n_voxels)
 
 
-cdef inline void add_to_face(float* out, Py_ssize_t row, bint is_volume, duo share, duo f1) noexcept nogil:
-    if is_volume:
-        d_store(out + row, d_fma(share, f1, d_load(out + row)))
-    d_store(out, d_fma(share, d_sub(d_set(1), f1), d_load(out)))
+cdef void pull_block(const Mesh* mesh, const Job* job, Py_ssize_t start, const float* record) noexcept nogil:
+    """The gradient g becomes g + Dw(x + w(x))' g + what was spread."""
+    cdef int ndim = mesh.nodes.ndim, axis
+    cdef Py_ssize_t count = min(<Py_ssize_t>BLOCK, mesh.nodes.n_voxels - start), length = mesh.length, vector, i
+    cdef const float* slopes = <const float*>(<const Located*>record + 1)
+    cdef const float* shared = job.spare + (2 if ndim == 2 else 4) * start
+    cdef float* gradient = job.field + start
+    cdef vec first, second, third = v_set(0), total
+    for vector in range(ceil_divide(count, LANES)):
+        i = vector * LANES
+        first, second = v_load(gradient + i), v_load(gradient + length + i)
+        if ndim == 3:
+            third = v_load(gradient + 2 * length + i)
+        for axis in range(ndim):
+            total = v_fma(v_load(slopes + axis * BLOCK + i), first, v_load(gradient + axis * length + i))
+            total = v_fma(v_load(slopes + (ndim + axis) * BLOCK + i), second, total)
+            if ndim == 3:
+                total = v_fma(v_load(slopes + (6 + axis) * BLOCK + i), third, total)
+            v_store(gradient + axis * length + i, total)
+    for axis in range(ndim):
+        if ndim == 2:
+            for i in range(count):
+                gradient[axis * length + i] += shared[2 * i + axis]
+        else:
+            for i in range(count):
+                gradient[axis * length + i] += shared[4 * i + axis]
 
 
-cdef void push_to_corners(
-    const Mesh* mesh, const float* field, const float* gradient, Py_ssize_t low, Py_ssize_t high, float* out
-) noexcept nogil:
-    """Share gradient(x) among the corners of the cell at x + w(x), as far as they are nodes `low` to `high`."""
-    cdef Landed at
-    cdef Py_ssize_t plane = mesh.plane, row = mesh.row, begin = 4 * low, end = 4 * high
-    cdef Py_ssize_t start = 0, count, phase, quarter, i, cell
-    cdef bint is_volume = mesh.ndim == 3
-    cdef duo shared, far, f1
-    while start < mesh.n_nodes:
-        count = land(mesh, field, start, mesh.n_nodes, &at)
-        # Neighbours write to overlapping addresses, which stalls the processor: visit every fourth node.
-        for phase in range(4):
-            for quarter in range((count - phase + 3) // 4):
-                i = 4 * (4 * quarter + phase)
-                cell = at.cell[i]
-                if cell >= end or cell + plane < begin:
-                    continue
-                shared = d_mul(d_twice(gradient + 4 * start + i), edge_weights(at.fraction[i + 2]))
-                far, f1 = d_mul(shared, d_set(at.fraction[i])), d_set(at.fraction[i + 1])
-                if cell >= begin:
-                    add_to_face(out + cell, row, is_volume, d_sub(shared, far), f1)
-                if cell + plane < end:
-                    add_to_face(out + cell + plane, row, is_volume, far, f1)
-        start += count
+cdef void step_backward(const Mesh* mesh, const Job* job, int step, Py_ssize_t part, Py_ssize_t n_parts) noexcept nogil:
+    """In spreading, a part is some planes, for which all the nodes are visited in order."""
+    cdef const Nodes* nodes = mesh.nodes
+    cdef Py_ssize_t first = part * mesh.n_blocks // n_parts, last = (part + 1) * mesh.n_blocks // n_parts, block
+    cdef Py_ssize_t width = 2 if nodes.ndim == 2 else 4, start = first * BLOCK, stop = last * BLOCK
+    cdef int32_t begin = <int32_t>(part * nodes.size[0] // n_parts * nodes.plane)
+    cdef int32_t end = <int32_t>((part + 1) * nodes.size[0] // n_parts * nodes.plane)
+    cdef const float* records = job.records + (mesh.n_squarings - (step + 1) // 2) * mesh.n_blocks * mesh.record
+    if step == 0:
+        copy_scaled(mesh, mesh.gain, job.source, nodes.n_voxels, start, stop, job.field, mesh.length)
+    elif step % 2:
+        memset(job.spare + width * begin, 0, width * (end - begin) * sizeof(float))
+        for block in range(mesh.n_blocks):
+            spread(
+                nodes, <const Located*>(records + block * mesh.record), job.field + block * BLOCK, mesh.length,
+                nodes.ndim, min(<Py_ssize_t>BLOCK, nodes.n_voxels - block * BLOCK), begin, end, job.spare,
+            )
+    else:
+        for block in range(first, last):
+            pull_block(mesh, job, block * BLOCK, records + block * mesh.record)
+    if step == 2 * mesh.n_squarings:
+        copy_scaled(mesh, mesh.time_step, job.field, mesh.length, start, stop, job.out, nodes.n_voxels)
 
 
-cdef void interleave(
-    const Mesh* mesh, const float* planar, const float* scale, Py_ssize_t start, Py_ssize_t stop, float* out
-) noexcept nogil:
-    cdef const float* last = planar + (mesh.ndim - 1) * mesh.n_nodes
-    cdef const float* middle = planar + mesh.n_nodes
-    cdef float s0 = scale[0], s1 = scale[1], s2 = scale[2]  # a picture has no middle axis, and s1 is 0
-    cdef Py_ssize_t i
-    for i in range(start, stop):
-        out[4 * i], out[4 * i + 1], out[4 * i + 2], out[4 * i + 3] = s0 * planar[i], s1 * middle[i], s2 * last[i], 0
+cdef inline Job later_job(const Mesh* mesh, Job job, Py_ssize_t i, Py_ssize_t record_step, float* scratch) noexcept nogil:
+    job.source += i * mesh.nodes.ndim * mesh.nodes.n_voxels
+    job.out += i * mesh.nodes.ndim * mesh.nodes.n_voxels
+    job.records += i * record_step
+    job.field, job.spare = scratch, scratch + mesh.nodes.ndim * mesh.length
+    return job
 
 
-cdef void separate(
-    const Mesh* mesh, const float* field, const float* scale, Py_ssize_t start, Py_ssize_t stop, float* planar
-) noexcept nogil:
-    cdef float* last = planar + (mesh.ndim - 1) * mesh.n_nodes
-    cdef float* middle = planar + mesh.n_nodes
-    cdef float s0 = scale[0], s1 = scale[1], s2 = scale[2]
-    cdef Py_ssize_t i
-    if mesh.ndim == 2:
-        for i in range(start, stop):
-            planar[i], last[i] = s0 * field[4 * i], s2 * field[4 * i + 2]
-        return
-    for i in range(start, stop):
-        planar[i], middle[i], last[i] = s0 * field[4 * i], s1 * field[4 * i + 1], s2 * field[4 * i + 2]
+ctypedef void (*Step)(const Mesh* mesh, const Job* job, int step, Py_ssize_t part, Py_ssize_t n_parts) noexcept nogil
 
 
 @cython.final
@@ -182,95 +153,59 @@ cdef class Flow:
     """v -> gain * (exp(v) - id) for velocities (n, ndim, *shape) in node spacings, with a gain for each axis."""
 
     cdef Mesh mesh
+    cdef Lattice lattice
     cdef readonly tuple shape
     cdef readonly int n_squarings
-    cdef float[:, ::1] rest
-    cdef float[4] gain, time_step
 
     def __cinit__(self, shape, int n_squarings, gain):
         self.shape, self.n_squarings = tuple(shape), n_squarings
         cdef int ndim = len(self.shape), axis
-        size = as_3d(self.shape)
-        plane = size[1] * size[2]
-        # Up to here float32 counts the nodes exactly.
-        require(min(self.shape) > 1 and size[0] * plane <= 2**24, "a flow's mesh is out of range")
         require(0 <= n_squarings <= 24 and len(gain) == ndim, "the squarings or the gains do not fit")
-        n_planes = max(BLOCK // plane, 1)
-        self.mesh.ndim, self.mesh.n_nodes, self.mesh.run = ndim, size[0] * plane, n_planes * plane
-        self.mesh.plane, self.mesh.row = 4 * plane, 4 * size[2]
-        self.mesh.stride = (plane, size[2], 1, 0)
-        self.mesh.last_cell = (size[0] - 2, max(size[1] - 2, 0), size[2] - 2, 0)
-        index = np.indices((n_planes, size[1], size[2], 1)).reshape(4, -1)
-        self.rest = scratch_rows(1, index.size)
-        np.asarray(self.rest)[0, :index.size] = index.T.ravel()
-        self.mesh.rest = &self.rest[0, 0]
+        self.lattice = Lattice(shape, shape, [0] * ndim, [1] * ndim, self.shape[0])
+        self.mesh.nodes, self.mesh.n_squarings = &self.lattice.nodes, n_squarings
+        self.mesh.n_blocks = ceil_divide(self.lattice.nodes.n_voxels, BLOCK)
+        self.mesh.length = self.mesh.n_blocks * BLOCK + 16  # off a power of two, which would share cache sets
+        self.mesh.record = sizeof(Located) // sizeof(float) + ndim * ndim * BLOCK
         for axis in range(ndim):
-            self.gain[slot(ndim, axis)], self.time_step[slot(ndim, axis)] = gain[axis], 0.5**n_squarings
+            self.mesh.gain[axis], self.mesh.time_step[axis] = gain[axis], 0.5**n_squarings
 
-    cdef Py_ssize_t[::1] cuts(self, Py_ssize_t n, int n_threads):
-        """Each image is cut between planes, into as few parts as give all threads an equal share."""
-        require(n_threads > 0, "n_threads must be positive")
-        n_parts = n_threads // gcd(n, n_threads) if self.mesh.n_nodes >= 2048 and n < 8 * n_threads else 1
-        return np.arange(n_parts + 1, dtype=np.intp) * self.shape[0] // n_parts * (self.mesh.plane // 4)
+    def forward(self, velocity, bint with_records=True, int n_threads=1):
+        """The displacements, and the records of the squarings that `backward` needs, or None."""
+        cdef Py_ssize_t size = self.n_squarings * self.mesh.n_blocks * self.mesh.record
+        records = np.asarray(scratch_rows(max(len(velocity), 1), size))[:len(velocity)] if with_records else None
+        return self.run(step_forward, velocity, records, n_threads), records
 
-    def forward(self, velocity, int n_threads=1):
-        """The displacements, and the stages on the way to them, which `backward` needs."""
+    def backward(self, records not None, gradient, int n_threads=1):
+        """Turn a gradient in the displacements into one in the velocities."""
+        cdef Py_ssize_t size = self.n_squarings * self.mesh.n_blocks * self.mesh.record
+        require(records.shape == (len(gradient), size + 16), "the records do not fit")
+        return self.run(step_backward, gradient, records, n_threads)
+
+    cdef run(self, Step take, fields, float[:, ::1] records, int n_threads):
+        """Threads take whole images while there are enough to go round, then share the others."""
         cdef const Mesh* mesh = &self.mesh
-        require(velocity.shape[1:] == (mesh.ndim,) + self.shape, "the velocity does not fit the mesh")
-        cdef Py_ssize_t n = len(velocity), size = mesh.ndim * mesh.n_nodes, task, i, start, stop
-        cdef Py_ssize_t[::1] cuts = self.cuts(n, n_threads)
-        cdef Py_ssize_t n_parts = cuts.shape[0] - 1
-        cdef int stage
-        displacement = np.empty(velocity.shape, dtype=np.float32)
-        stages = np.empty((n, self.n_squarings + 1, 4 * mesh.n_nodes), dtype=np.float32)
-        cdef const float[::1] source = flat(velocity)
-        cdef float[::1] out = displacement.reshape(-1)
-        cdef float[:, :, ::1] fields = stages
-        n_threads = n_threads if n * mesh.n_nodes >= 2048 else 1
-        for stage in range(self.n_squarings + 1):
-            for task in prange(n * n_parts, nogil=True, num_threads=n_threads, schedule="static"):
-                i, start, stop = task // n_parts, cuts[task % n_parts], cuts[task % n_parts + 1]
-                if stage == 0:
-                    interleave(mesh, &source[i * size], self.time_step, start, stop, &fields[i, 0, 0])
-                else:
-                    square(mesh, &fields[i, stage - 1, 0], start, stop, &fields[i, stage, 0])
-                if stage == self.n_squarings:
-                    separate(mesh, &fields[i, stage, 0], self.gain, start, stop, &out[i * size])
-        return displacement, stages
-
-    def backward(self, float[:, :, ::1] stages not None, gradient, int n_threads=1):
-        """Turn a gradient in the displacements into one in the velocities.
-
-        A thread writes only to its own planes and visits the nodes in order, so no sum depends on the threads.
-        """
-        cdef const Mesh* mesh = &self.mesh
-        cdef Py_ssize_t n = stages.shape[0], size = mesh.ndim * mesh.n_nodes, task, i, start, stop
-        require(gradient.shape == (n, mesh.ndim) + self.shape, "the gradient does not fit the mesh")
-        require(
-            stages.shape[1] == self.n_squarings + 1 and stages.shape[2] == 4 * mesh.n_nodes, "the stages do not fit"
-        )
-        cdef Py_ssize_t[::1] cuts = self.cuts(n, n_threads)
-        cdef Py_ssize_t n_parts = cuts.shape[0] - 1
-        cdef int stage
-        result = np.empty(gradient.shape, dtype=np.float32)
-        cdef const float[::1] source = flat(gradient)
+        cdef int ndim = mesh.nodes.ndim, step, n_steps = 2 * self.n_squarings + 1
+        require(fields.shape[1:] == (ndim,) + self.shape, "the fields do not fit the mesh")
+        result = np.empty(fields.shape, dtype=np.float32)
+        cdef const float[::1] source = flat(fields)
         cdef float[::1] out = result.reshape(-1)
-        cdef float[:, ::1] spare = np.empty((n, 4 * mesh.n_nodes), dtype=np.float32)
-        cdef float* later
-        cdef float* here
-        n_threads = n_threads if n * mesh.n_nodes >= 2048 else 1
-        for stage in range(self.n_squarings, -1, -1):
-            for task in prange(n * n_parts, nogil=True, num_threads=n_threads, schedule="static"):
-                i, start, stop = task // n_parts, cuts[task % n_parts], cuts[task % n_parts + 1]
-                # The gradients take turns in the last stage, which is not read, and in the spare.
-                here, later = &stages[i, self.n_squarings, 0], &spare[i, 0]
-                if (self.n_squarings - stage) % 2:
-                    here, later = later, here
-                if stage == self.n_squarings:
-                    interleave(mesh, &source[i * size], self.gain, start, stop, here)
-                else:
-                    pull_through_positions(mesh, &stages[i, stage, 0], later, start, stop, here)
-                    push_to_corners(mesh, &stages[i, stage, 0], later, start, stop, here)
-                if stage == 0:
-                    separate(mesh, here, self.time_step, start, stop, &out[i * size])
+        cdef float[:, ::1] scratch = scratch_rows(n_threads, 3 * ndim * mesh.length)
+        cdef Py_ssize_t n = len(fields), i, part
+        cdef Py_ssize_t n_whole = n if mesh.nodes.n_voxels < 16384 else n - n % n_threads
+        cdef Py_ssize_t record_step = 0 if records is None else records.strides[0] // sizeof(float)
+        cdef Job first, job
+        first.source, first.out, first.records = &source[0], &out[0], NULL
+        if records is not None:
+            first.records = &records[0, 0]
+        n_threads = n_threads if n * mesh.nodes.n_voxels >= 2048 else 1
+        for i in prange(n_whole, nogil=True, num_threads=n_threads, schedule="static"):
+            job = later_job(mesh, first, i, record_step, &scratch[threadid(), 0])
+            for step in range(n_steps):
+                take(mesh, &job, step, 0, 1)
+        with nogil:
+            for i in range(n_whole, n):
+                job = later_job(mesh, first, i, record_step, &scratch[0, 0])
+                for step in range(n_steps):
+                    for part in prange(n_threads, num_threads=n_threads, schedule="static"):
+                        take(mesh, &job, step, part, n_threads)
         return result

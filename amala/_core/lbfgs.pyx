@@ -7,6 +7,7 @@ from libc.math cimport isfinite
 from libc.stdint cimport int64_t
 from libc.string cimport memcpy
 
+from amala._core.rough cimport rough_add, rough_dot
 from amala._core.rows cimport add_multiple, dot, require_length, require_shape, team_size
 
 cdef enum:
@@ -25,6 +26,7 @@ cdef class Search:
     cdef double[:, ::1] position, gradient, steps, curvature
     cdef double[::1] value, scale
     cdef float[:, :, ::1] moves, changes
+    cdef float[:, ::1] directions
     cdef int64_t[::1] n_pairs, n_failures
     cdef Py_ssize_t dim, history
 
@@ -41,6 +43,7 @@ cdef class Search:
         self.steps = self.step
         self.moves = np.empty((n, self.history, self.dim), np.float32)
         self.changes = np.empty((n, self.history, self.dim), np.float32)
+        self.directions = np.empty((n, self.dim), np.float32)
         self.curvature = np.empty((n, self.history))
         self.scale = np.ones(n)
         self.n_pairs = np.zeros(n, np.int64)
@@ -91,21 +94,29 @@ cdef class Search:
         memcpy(change, gradient, self.dim * sizeof(double))
 
     cdef void aim(self, Py_ssize_t i) noexcept nogil:
-        """The two-loop recursion: step = (inverse Hessian) gradient."""
+        """The two-loop recursion: step = (inverse Hessian) gradient. A direction needs no more than float32."""
         cdef double weights[MAX_HISTORY]
+        cdef float* direction = &self.directions[i, 0]
         cdef double* step = &self.steps[i, 0]
-        cdef Py_ssize_t age, slot, n_kept = min(self.n_pairs[i], self.history)
-        cdef double overlap
-        memcpy(step, &self.gradient[i, 0], self.dim * sizeof(double))
+        cdef const double* gradient = &self.gradient[i, 0]
+        cdef Py_ssize_t age, slot, j, dim = self.dim, n_kept = min(self.n_pairs[i], self.history)
+        cdef double overlap, scale = self.scale[i]
+        if n_kept == 0:
+            for j in range(dim):
+                step[j] = scale * gradient[j]
+            return
+        for j in range(dim):
+            direction[j] = <float> gradient[j]
         for age in range(n_kept):
             slot = (self.n_pairs[i] - 1 - age) % self.history
-            weights[age] = dot(&self.moves[i, slot, 0], step, self.dim) / self.curvature[i, slot]
-            add_multiple(step, -weights[age], &self.changes[i, slot, 0], self.dim)
-        self.stretch(i, self.scale[i])
+            weights[age] = rough_dot(&self.moves[i, slot, 0], direction, dim) / self.curvature[i, slot]
+            rough_add(direction, <float> -weights[age], &self.changes[i, slot, 0], dim)
         for age in range(n_kept - 1, -1, -1):
             slot = (self.n_pairs[i] - 1 - age) % self.history
-            overlap = dot(&self.changes[i, slot, 0], step, self.dim) / self.curvature[i, slot]
-            add_multiple(step, weights[age] - overlap, &self.moves[i, slot, 0], self.dim)
+            overlap = rough_dot(&self.changes[i, slot, 0], direction, dim) / self.curvature[i, slot]
+            rough_add(direction, <float> (weights[age] / scale - overlap), &self.moves[i, slot, 0], dim)
+        for j in range(dim):
+            step[j] = scale * direction[j]
 
     cdef void back_off(self, Py_ssize_t i, double trial_value) noexcept nogil:
         cdef double slope = dot(&self.steps[i, 0], &self.gradient[i, 0], self.dim)

@@ -2,19 +2,20 @@
 
 import numpy as np
 
+from libc.float cimport FLT_MAX
 from libc.math cimport fabs, isfinite, sqrt
-from libc.stdint cimport uint32_t
 from libc.string cimport memcpy, memset
 
-from amala._core.resample cimport Cell, Lattice, blend_cell, clamp, describe, enter_axis
+from amala._core.resample cimport RUN_LENGTH, Lattice, Run, clamp, describe, read_linear
+from amala._core.rough cimport rough_dot
 
 cdef enum:
     MOTIONS = 12  # those of an affine map in 3D
-    POINT = 0  # the columns of a row of samples
+    POINT = 0  # the rows of the samples
     MEAN = 3
     WEIGHT = 4
-    SLOPES = 5
-    COLUMNS = SLOPES + MOTIONS
+    ONE = 5
+    SLOPES = 6
     CURVATURE_SAMPLES = 1000  # the Hessian only sets the pace, so a scattered part of the samples will do
 
 cdef double EVIDENCE = 0.1  # independent observations a sample: neighbouring residuals are much alike
@@ -70,7 +71,8 @@ cdef class Target:
     orthonormal `generators` (motions, ndim + 1, ndim + 1), and `precision` is the prior's for each.
     """
 
-    cdef float[:, ::1] samples
+    cdef float[:, ::1] samples, scattered_slopes
+    cdef Py_ssize_t[::1] scattered
     cdef double[MOTIONS][16] generators
     cdef double[MOTIONS] precision
     cdef double sample_size, total_weight
@@ -81,10 +83,14 @@ cdef class Target:
         self.n_motions, self.sample_size = len(generators), sample_size
         if self.ndim not in (2, 3) or not 0 <= self.n_motions <= MOTIONS:
             raise ValueError(f"expected 2 or 3 axes and at most {MOTIONS} motions")
-        samples = np.zeros((n_samples, COLUMNS), dtype=np.float32)
-        samples[:, POINT:POINT + self.ndim], samples[:, MEAN], samples[:, WEIGHT] = points, mean, weight
-        samples[:, SLOPES:SLOPES + self.n_motions] = slopes
-        self.samples, self.total_weight = samples, samples[:, WEIGHT].sum(dtype=np.float64)
+        samples = np.zeros((SLOPES + self.n_motions, n_samples), dtype=np.float32)
+        samples[POINT:POINT + self.ndim], samples[MEAN], samples[WEIGHT] = np.transpose(points), mean, weight
+        samples[ONE], samples[SLOPES:] = 1, np.transpose(slopes)
+        self.samples, self.total_weight = samples, samples[WEIGHT].sum(dtype=np.float64)
+        # Multiples of the golden ratio spread evenly.
+        is_scattered = np.arange(n_samples) * 0.6180339887498949 % 1 * n_samples < CURVATURE_SAMPLES
+        scattered = np.flatnonzero(is_scattered)[:CURVATURE_SAMPLES]
+        self.scattered, self.scattered_slopes = scattered, np.ascontiguousarray(samples[SLOPES:, scattered])
         entries = (self.ndim + 1) ** 2
         padded = np.zeros((MOTIONS, 17))
         padded[:self.n_motions, :entries] = np.reshape(generators, (self.n_motions, entries))
@@ -108,7 +114,7 @@ cdef class Target:
         cdef const double[:, ::1] to_image = np.ascontiguousarray(world_to_grid, dtype=np.float64)
         cdef double[:, :, :, ::1] state = matrices
         cdef double[:, ::1] found = results
-        cdef float[:, ::1] read = np.empty((self.samples.shape[0], 2), dtype=np.float32)
+        cdef float[:, ::1] read = np.empty((2, self.samples.shape[1]), dtype=np.float32)
         cdef double[16] to_grid
         cdef Moments sums
         cdef Py_ssize_t row
@@ -129,75 +135,85 @@ cdef class Target:
     ) noexcept nogil:
         """The image's value and weight at each sample. The weight fades over the last half voxel, so that the
         pose depends continuously on the data."""
-        cdef float[3][4] matrix
-        cdef float[3] last
-        cdef int axis, column, index, first_axis = 3 - self.ndim
-        cdef Py_ssize_t number
-        cdef float position, inside, value, weight
-        cdef const float* sample
-        cdef Cell cell
+        cdef int axis, member, length, ndim = self.ndim
+        cdef Py_ssize_t piece, first, n = self.samples.shape[1]
+        cdef float[RUN_LENGTH] inside, weighted
+        cdef float position, last, x, y, z, shift, one = 1, two = 2
+        cdef const float* points
+        cdef const float* mean
+        cdef const double* row
+        cdef float* value
+        cdef float* weight
+        cdef Run run
         cdef Moments sums = Moments(0, 0, 0, 0, 0, 0)
-        memset(matrix, 0, sizeof(matrix))
-        memset(&cell, 0, sizeof(cell))
-        for axis in range(first_axis, 3):
-            last[axis] = lattice.size[axis] - 1
-            for column in range(self.ndim + 1):
-                matrix[axis][column if column < self.ndim else 3] = to_grid[0]
-                to_grid += 1
-        for number in range(self.samples.shape[0]):
-            sample, cell.origin, inside = &self.samples[number, 0], 0, 0
-            for axis in range(3):
-                if axis < first_axis:
-                    continue
-                position = (
-                    matrix[axis][0] * sample[0] + matrix[axis][1] * sample[1]
-                    + matrix[axis][2] * sample[2] + matrix[axis][3]
-                )
-                inside = min(inside, position, last[axis] - position)
-                position = clamp(position, 0, last[axis])
-                index = <int>position
-                enter_axis(lattice, axis, index, position - index, &cell)
-            value, weight = blend_cell(values, &cell), sample[WEIGHT] * clamp(1 + 2 * inside, 0, 1)
-            if not isfinite(value):
-                value, weight = 0, 0
-            out[number, 0], out[number, 1] = value, weight
-            sums.weight += weight
-            sums.image += weight * value
-            sums.mean += weight * sample[MEAN]
-            sums.image_image += weight * value * value
-            sums.image_mean += weight * value * sample[MEAN]
-            sums.mean_mean += weight * sample[MEAN] * sample[MEAN]
+        memset(run.index[0], 0, sizeof(run.index[0]))
+        for piece in range((n + RUN_LENGTH - 1) // RUN_LENGTH):
+            first = piece * RUN_LENGTH
+            length = run.length = <int>min(<Py_ssize_t>RUN_LENGTH, n - first)
+            points, mean = &self.samples[POINT, first], &self.samples[MEAN, first]
+            value, weight = &out[0, first], &out[1, first]
+            memset(inside, 0, sizeof(inside))
+            for axis in range(3 - ndim, 3):
+                row, last = to_grid + (axis + ndim - 3) * (ndim + 1), lattice.size[axis] - 1
+                x, y, z, shift = row[0], row[1], row[2] if ndim == 3 else 0, row[ndim]
+                for member in range(length):
+                    position = x * points[member] + y * points[n + member] + z * points[2 * n + member] + shift
+                    inside[member] = min(inside[member], position, last - position)
+                    run.fraction[axis][member] = clamp(position, 0, last)
+                for member in range(length):
+                    run.index[axis][member] = <int>run.fraction[axis][member]
+                    run.fraction[axis][member] -= run.index[axis][member]
+            read_linear(values, lattice, &run, value)
+            for member in range(length):
+                weight[member] = clamp(one + two * inside[member], 0, 1)
+            for member in range(length):
+                weight[member] *= points[WEIGHT * n + member] * (value[member] - value[member] == 0)
+                value[member] = clamp(value[member], -FLT_MAX, FLT_MAX)
+            for member in range(length):
+                value[member] *= weight[member] > 0
+                weighted[member] = weight[member] * mean[member]
+                inside[member] = weight[member] * value[member]
+            sums.weight += rough_dot(weight, &self.samples[ONE, first], length)
+            sums.image += rough_dot(weight, value, length)
+            sums.mean += rough_dot(weight, mean, length)
+            sums.image_image += rough_dot(inside, value, length)
+            sums.image_mean += rough_dot(weighted, value, length)
+            sums.mean_mean += rough_dot(weighted, mean, length)
         return sums
 
     cdef double step(
-        self, const float[:, ::1] read, Moments sums, double* pose, const double* start
+        self, float[:, ::1] read, Moments sums, double* pose, const double* start
     ) noexcept nogil:
-        """Move the pose, and return by how many samples it wanted to move."""
+        """Move the pose, and return by how many samples it wanted to move. `read` is used up."""
         cdef double gain = max(sums.image_mean / sums.mean_mean, LEAST_GAIN)
         cdef double squares = sums.image_image - 2 * gain * sums.image_mean + gain * gain * sums.mean_mean
         cdef double variance = squares / sums.weight + 1e-4, evidence = EVIDENCE * gain / variance
-        cdef double share = min(1.0, CURVATURE_SAMPLES / <double>self.samples.shape[0]), length = 0
-        cdef uint32_t threshold = <uint32_t>(share * 4294967295.0)
-        cdef float[MOTIONS] slope_sums, slopes
+        cdef int n = <int>self.samples.shape[1], n_scattered = <int>self.scattered.shape[0], number
+        cdef double share = n_scattered / <double>n, length = 0
+        cdef float[MOTIONS] slope_sums
         cdef float[MOTIONS][MOTIONS] curvature
+        cdef float[CURVATURE_SAMPLES] weights, weighted
         cdef double[MOTIONS * MOTIONS] hessian
         cdef double[MOTIONS] change
         cdef double[16] first, second, moved
-        cdef float residual, weight, steepness = 1 / (OUTLIER * variance)
+        cdef float residual, steepness = 1 / (OUTLIER * variance), factor = gain, one = 1
         cdef int row, column, entry, size = self.ndim + 1, n_motions = self.n_motions
-        cdef Py_ssize_t number
-        memset(slope_sums, 0, sizeof(slope_sums))
-        memset(curvature, 0, sizeof(curvature))
-        for number in range(self.samples.shape[0]):
-            memcpy(slopes, &self.samples[number, SLOPES], sizeof(slopes))
-            residual = read[number, 0] - <float>gain * self.samples[number, MEAN]
-            weight = read[number, 1] / (<float>1 + steepness * residual * residual)
-            for column in range(MOTIONS):
-                slope_sums[column] += weight * residual * slopes[column]
-            if <uint32_t>(number * 2654435769ULL) <= threshold:  # multiples of the golden ratio spread evenly
-                for row in range(n_motions):
-                    for column in range(MOTIONS):
-                        curvature[row][column] += weight * slopes[row] * slopes[column]
+        cdef const float* mean = &self.samples[MEAN, 0]
+        cdef float* value = &read[0, 0]
+        cdef float* weight = &read[1, 0]
+        for number in range(n):
+            residual = value[number] - factor * mean[number]
+            weight[number] /= one + steepness * residual * residual
+            value[number] = weight[number] * residual
+        for number in range(n_scattered):
+            weights[number] = weight[self.scattered[number]]
+        for row in range(n_motions):
+            slope_sums[row] = rough_dot(value, &self.samples[SLOPES + row, 0], n)
+            for number in range(n_scattered):
+                weighted[number] = weights[number] * self.scattered_slopes[row, number]
+            for column in range(row + 1):
+                curvature[row][column] = rough_dot(weighted, &self.scattered_slopes[column, 0], n_scattered)
+                curvature[column][row] = curvature[row][column]
 
         # Cayley's logarithm of inv(start) pose is 2 inv(pose + start) (pose - start).
         for entry in range(size * size):
@@ -233,6 +249,6 @@ cdef class Target:
 cdef double correlation(Moments sums) noexcept nogil:
     cdef double image = sums.weight * sums.image_image - sums.image * sums.image
     cdef double mean = sums.weight * sums.mean_mean - sums.mean * sums.mean
-    if min(image, mean) <= 1e-8 * sums.weight * sums.weight:
+    if min(image, mean) <= 1e-6 * sums.weight * sums.weight:
         return 0
     return min((sums.weight * sums.image_mean - sums.image * sums.mean) / sqrt(image * mean), 1.0)

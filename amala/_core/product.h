@@ -1,7 +1,7 @@
-/* out = left * right for the small float32 matrices of a separable transform.
+/* Products with the small or banded float32 matrices of a separable transform.
  *
- * BLAS spends longer packing matrices of this size than multiplying them. Each entry is summed in
- * index order whatever the tile, so a caller may cut a product up in any way and get the same bits.
+ * BLAS spends longer packing matrices of this size than multiplying them, and knows no bands. Each entry is summed
+ * in index order whatever the tile, so a caller may cut a product up in any way and get the same bits.
  */
 #ifndef AMALA_PRODUCT_H
 #define AMALA_PRODUCT_H
@@ -10,54 +10,74 @@
 
 #define TILE_ROWS 4
 
+/* A matrix cut into tiles of so many rows. A tile holds its columns from `first` to `last`, one after another. */
+typedef struct {
+    const ptrdiff_t *first, *last, *start;
+    const float *values;
+} Tiles;
+
 /* TILE_ROWS rows by `width` vectors, held in registers. The last vector has `tail` lanes. */
-INLINE void product_tile(const float *const *left, ptrdiff_t left_step, ptrdiff_t first, ptrdiff_t last,
-                         const float *right, ptrdiff_t right_step, float *out, ptrdiff_t out_step,
-                         ptrdiff_t n_rows, const int width, ptrdiff_t tail) {
+INLINE void row_tile(const float *factors, ptrdiff_t depth, const float *right, ptrdiff_t right_step, float *out,
+                     ptrdiff_t out_step, ptrdiff_t n_rows, const int width, ptrdiff_t tail) {
     vec sum[TILE_ROWS][3], row[3];
     for (int r = 0; r < TILE_ROWS; r++)
         for (int w = 0; w < width; w++) sum[r][w] = v_set(0);
-    for (ptrdiff_t k = first; k < last; k++) {
-        for (int w = 0; w < width; w++)
-            row[w] = v_load_first(right + k * right_step + w * LANES, w < width - 1 ? LANES : tail);
-        for (int r = 0; r < TILE_ROWS; r++) {
-            vec factor = v_set(left[r][k * left_step]);
-            for (int w = 0; w < width; w++) sum[r][w] = v_fma(factor, row[w], sum[r][w]);
-        }
+    for (ptrdiff_t k = 0; k < depth; k++, right += right_step, factors += TILE_ROWS) {
+        for (int w = 0; w < width; w++) row[w] = v_load_first(right + w * LANES, w < width - 1 ? LANES : tail);
+        for (int r = 0; r < TILE_ROWS; r++)
+            for (int w = 0; w < width; w++) sum[r][w] = v_fma(v_set(factors[r]), row[w], sum[r][w]);
     }
     for (int r = 0; r < TILE_ROWS; r++)
         for (int w = 0; w < width; w++)
             if (r < n_rows) v_store_first(out + r * out_step + w * LANES, sum[r][w], w < width - 1 ? LANES : tail);
 }
 
-INLINE int column_is_zero(const float *const *left, ptrdiff_t at) {
-    return left[0][at] == 0 && left[1][at] == 0 && left[2][at] == 0 && left[3][at] == 0;
+/* out = M[top:bottom, low:high] right, for tiles of TILE_ROWS rows, of which one starts at `top`. */
+static void mix_rows(const Tiles *m, ptrdiff_t top, ptrdiff_t bottom, ptrdiff_t low, ptrdiff_t high,
+                     const float *right, ptrdiff_t right_step, float *out, ptrdiff_t out_step, ptrdiff_t n_columns) {
+    for (; top < bottom; top += TILE_ROWS, out += TILE_ROWS * out_step) {
+        ptrdiff_t tile = top / TILE_ROWS, column = 0;
+        ptrdiff_t first = m->first[tile] > low ? m->first[tile] : low;
+        ptrdiff_t depth = (m->last[tile] < high ? m->last[tile] : high) - first;
+        const float *factors = m->values + m->start[tile] + (depth > 0 ? first - m->first[tile] : 0) * TILE_ROWS;
+        const float *rows = right + (depth > 0 ? first - low : 0) * right_step;
+#define TILE(width, tail) \
+    row_tile(factors, depth, rows + column, right_step, out + column, out_step, bottom - top, width, tail)
+        for (; column + 3 * LANES <= n_columns; column += 3 * LANES) TILE(3, LANES);
+        if (n_columns - column > 2 * LANES) TILE(3, n_columns - column - 2 * LANES);
+        else if (n_columns - column > LANES) TILE(2, n_columns - column - LANES);
+        else if (n_columns > column) TILE(1, n_columns - column);
+#undef TILE
+    }
 }
 
-/* left[r, k] lies at left + r * left_row_step + k * left_step, so a transpose costs nothing. */
-static void product(const float *left, ptrdiff_t left_row_step, ptrdiff_t left_step, const float *right,
-                    ptrdiff_t right_step, float *out, ptrdiff_t out_step, ptrdiff_t n_rows, ptrdiff_t n_inner,
-                    ptrdiff_t n_columns) {
-    const ptrdiff_t panel = 12 * LANES; /* so many columns of `right` stay in cache for all rows */
-    for (ptrdiff_t start = 0; start < n_columns; start += panel) {
-        ptrdiff_t stop = start + panel < n_columns ? start + panel : n_columns;
-        for (ptrdiff_t top = 0; top < n_rows; top += TILE_ROWS) {
-            const float *rows[TILE_ROWS];
-            ptrdiff_t first = 0, last = n_inner, column = start;
-            for (int r = 0; r < TILE_ROWS; r++) rows[r] = left + (top + r < n_rows ? top + r : top) * left_row_step;
-            /* Interpolation matrices are banded. */
-            while (first < last && column_is_zero(rows, first * left_step)) first++;
-            while (first < last && column_is_zero(rows, (last - 1) * left_step)) last--;
-#define TILE(width, tail)                                                                                  \
-    product_tile(rows, left_step, first, last, right + column, right_step, out + top * out_step + column, \
-                 out_step, n_rows - top, width, tail)
-            for (; column + 3 * LANES <= stop; column += 3 * LANES) TILE(3, LANES);
-            if (stop - column > 2 * LANES) TILE(3, stop - column - 2 * LANES);
-            else if (stop - column > LANES) TILE(2, stop - column - LANES);
-            else if (stop > column) TILE(1, stop - column);
-#undef TILE
+INLINE void column_tiles(const Tiles *m, ptrdiff_t n_columns, const float *left, ptrdiff_t left_step, float *out,
+                         ptrdiff_t out_step, const int n_rows) {
+    for (ptrdiff_t tile = 0; tile * LANES < n_columns; tile++) {
+        const float *factors = m->values + m->start[tile];
+        vec sum[8];
+        for (int r = 0; r < n_rows; r++) sum[r] = v_set(0);
+        for (ptrdiff_t k = m->first[tile], last = m->last[tile]; k < last; k++, factors += LANES) {
+            vec column = v_load(factors);
+            for (int r = 0; r < n_rows; r++) sum[r] = v_fma(v_set(left[r * left_step + k]), column, sum[r]);
         }
+        for (int r = 0; r < n_rows; r++)
+            v_store_first(out + r * out_step + tile * LANES, sum[r], n_columns - tile * LANES);
     }
+}
+
+/* out = left M', for tiles of LANES rows. */
+static void mix_columns(const Tiles *m, ptrdiff_t n_columns, const float *left, ptrdiff_t left_step, float *out,
+                        ptrdiff_t out_step, ptrdiff_t n_rows) {
+#define ROWS(top, count) \
+    column_tiles(m, n_columns, left + (top) * left_step, left_step, out + (top) * out_step, out_step, count)
+    ptrdiff_t top = 0;
+    for (; top + 8 <= n_rows; top += 8) ROWS(top, 8);
+    if (top + 6 <= n_rows) ROWS(top, 6), top += 6;
+    if (top + 4 <= n_rows) ROWS(top, 4), top += 4;
+    if (top + 2 <= n_rows) ROWS(top, 2), top += 2;
+    if (top < n_rows) ROWS(top, 1);
+#undef ROWS
 }
 
 #endif

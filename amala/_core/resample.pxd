@@ -51,6 +51,7 @@ cdef class Pullback:
 
 cdef int describe(Lattice* lattice, tuple shape) except -1
 cdef void follow_run(const Route* route, Py_ssize_t number, Run* run) noexcept nogil
+cdef void read_linear(const float* values, const Lattice* lattice, const Run* run, float* out) noexcept nogil
 
 
 cdef inline Py_ssize_t runs_per_row(const Lattice* lattice) noexcept nogil:
@@ -109,18 +110,3 @@ cdef inline Py_ssize_t nearest_corner(const Cell* cell) noexcept nogil:
 
 cdef inline float blend(float low, float high, float fraction) noexcept nogil:
     return low + fraction * (high - low)
-
-
-cdef inline float blend_face(const float* corner, const Cell* cell) noexcept nogil:
-    return blend(
-        blend(corner[0], corner[cell.step[2]], cell.fraction[2]),
-        blend(corner[cell.step[1]], corner[cell.step[1] + cell.step[2]], cell.fraction[2]),
-        cell.fraction[1],
-    )
-
-
-cdef inline float blend_cell(const float* values, const Cell* cell) noexcept nogil:
-    cdef float low = blend_face(values + cell.origin, cell)
-    if cell.step[0] == 0:
-        return low
-    return blend(low, blend_face(values + cell.origin + cell.step[0], cell), cell.fraction[0])

@@ -8,6 +8,12 @@ import numpy as np
 from cython.parallel cimport prange
 from libc.float cimport FLT_MAX
 from libc.math cimport NAN, isfinite
+from libc.string cimport memcpy
+
+
+cdef extern from "simd.h" nogil:
+    void add_scaled "add_scaled_quad"(float* total, float factor, const float* x)
+
 
 # Positions are float32, which holds every integer up to this one.
 LONGEST_AXIS = 2**24
@@ -84,56 +90,103 @@ cdef float blend_observed(
     return <float>(total / total_weight)
 
 
-cdef float blend_cubic(const float* values, const Lattice* lattice, const Run* run, int member) noexcept nogil:
-    """Keys' cubic convolution with a = -1/2, which is exact on quadratics. Edge voxels are repeated."""
+cdef float blend_cubic(
+    const float* values, const Lattice* lattice, const Run* run, int member, const float* weights
+) noexcept nogil:
+    """`weights` are (3, 4), RUN_LENGTH apart. Edge voxels are repeated."""
     cdef Py_ssize_t[3][4] offsets
-    cdef float[3][4] weights
-    cdef float[4] sums = [0, 0, 0, 0]
-    cdef Py_ssize_t index
+    cdef float[4] sums = [0, 0, 0, 0], lines
+    cdef Py_ssize_t index, column = run.index[2][member] - 1
+    cdef bint is_adjacent = 0 <= column < lattice.size[2] - 3
     cdef int axis, plane, line, tap
-    cdef float fraction, rest, weight
     cdef const float* row
-    for axis in range(3):
+    for axis in range(2 if is_adjacent else 3):
         for tap in range(4):
             index = run.index[axis][member] + tap - 1
             offsets[axis][tap] = lattice.stride[axis] * min(max(index, 0), lattice.size[axis] - 1)
-        fraction = run.fraction[axis][member]
-        rest = 1 - fraction
-        weights[axis][0] = -fraction * rest * rest / 2
-        weights[axis][1] = rest * (2 + fraction * (2 - 3 * fraction)) / 2
-        weights[axis][2] = fraction * (2 + rest * (2 - 3 * rest)) / 2
-        weights[axis][3] = -rest * fraction * fraction / 2
     for plane in range(4):
-        if weights[0][plane] == 0:
+        if weights[plane * RUN_LENGTH] == 0:
             continue
+        lines = [0, 0, 0, 0]
         for line in range(4):
             row = values + offsets[0][plane] + offsets[1][line]
-            weight = weights[0][plane] * weights[1][line]
-            for tap in range(4):
-                sums[tap] += weight * row[offsets[2][tap]]
+            if is_adjacent:
+                add_scaled(lines, weights[(4 + line) * RUN_LENGTH], row + column)
+            else:
+                for tap in range(4):
+                    lines[tap] += weights[(4 + line) * RUN_LENGTH] * row[offsets[2][tap]]
+        add_scaled(sums, weights[plane * RUN_LENGTH], lines)
     for tap in range(4):
-        sums[tap] *= weights[2][tap]
+        sums[tap] *= weights[(8 + tap) * RUN_LENGTH]
     return (sums[0] + sums[1]) + (sums[2] + sums[3])
 
 
-cdef inline void read_channel(
+cdef void read_cubic(const float* values, const Lattice* lattice, const Run* run, float* out) noexcept nogil:
+    """Keys' cubic convolution with a = -1/2, which is exact on quadratics."""
+    cdef float[3][4][RUN_LENGTH] weights
+    cdef float fraction, rest, one = 1, two = 2, three = 3
+    cdef int axis, member
+    for axis in range(3):
+        for member in range(run.length):
+            fraction = run.fraction[axis][member]
+            rest = one - fraction
+            weights[axis][0][member] = -fraction * rest * rest / two
+            weights[axis][1][member] = rest * (two + fraction * (two - three * fraction)) / two
+            weights[axis][2][member] = fraction * (two + rest * (two - three * rest)) / two
+            weights[axis][3][member] = -rest * fraction * fraction / two
+    for member in range(run.length):
+        out[member] = blend_cubic(values, lattice, run, member, &weights[0][0][member]) if run.inside[member] else 0
+
+
+cdef void read_linear(const float* values, const Lattice* lattice, const Run* run, float* out) noexcept nogil:
+    """The cells' edges are copied first, so that the arithmetic is vectorised."""
+    cdef float[2][2 * RUN_LENGTH] edges
+    cdef float face
+    cdef const float* corner
+    cdef Py_ssize_t plane = lattice.stride[0], row = lattice.stride[1], down
+    cdef int member, side, length = run.length, last_plane = lattice.size[0] - 1, last_row = lattice.size[1] - 1
+    cdef int last_column = lattice.size[2] - 1
+    for side in range(2 if last_plane else 1):
+        for member in range(length):
+            corner = (
+                values + min(run.index[0][member] + side, last_plane) * plane + run.index[1][member] * row
+                + run.index[2][member]
+            )
+            down = row if run.index[1][member] < last_row else 0
+            if run.index[2][member] < last_column:
+                memcpy(&edges[0][2 * member], corner, 2 * sizeof(float))
+                memcpy(&edges[1][2 * member], corner + down, 2 * sizeof(float))
+            else:
+                edges[0][2 * member] = edges[0][2 * member + 1] = corner[0]
+                edges[1][2 * member] = edges[1][2 * member + 1] = corner[down]
+        for member in range(length):
+            face = blend(
+                blend(edges[0][2 * member], edges[0][2 * member + 1], run.fraction[2][member]),
+                blend(edges[1][2 * member], edges[1][2 * member + 1], run.fraction[2][member]),
+                run.fraction[1][member],
+            )
+            out[member] = blend(out[member], face, run.fraction[0][member]) if side else face
+
+
+cdef void read_channel(
     const float* values, const Lattice* lattice, const Run* run, int order, float fill, float* out
 ) noexcept nogil:
     cdef Cell cell
-    cdef int member
-    cdef float value
+    cdef int member, n_odd = 0
+    if order == 1:
+        read_linear(values, lattice, run, out)
+    elif order == 3:
+        read_cubic(values, lattice, run, out)
+    for member in range(run.length if order == 0 else 0):
+        find_cell(lattice, run, member, &cell)
+        out[member] = values[nearest_corner(&cell)]
     for member in range(run.length):
+        n_odd += (out[member] - out[member] != 0) | (run.inside[member] == 0)
+    for member in range(run.length if n_odd else 0):
         if not run.inside[member]:
             out[member] = fill
-            continue
-        find_cell(lattice, run, member, &cell)
-        if order == 0:
-            value = values[nearest_corner(&cell)]
-        elif order == 1:
-            value = blend_cell(values, &cell)
-        else:
-            value = blend_cubic(values, lattice, run, member)
-        out[member] = value if isfinite(value) else blend_observed(values, lattice, run, member)
+        elif not isfinite(out[member]):
+            out[member] = blend_observed(values, lattice, run, member)
 
 
 cdef void read_run(
@@ -141,17 +194,13 @@ cdef void read_run(
     int order, float fill, float* out,
 ) noexcept nogil:
     cdef Run run
-    cdef Lattice source = route.source
-    cdef Py_ssize_t _channel
+    cdef Py_ssize_t channel
     follow_run(route, number, &run)
-    out += run.first_voxel
-    for _channel in range(n_channels):
-        if order == 1:  # a constant order lets the compiler strip the commonest loop of the other two
-            read_channel(values, &source, &run, 1, fill, out)
-        else:
-            read_channel(values, &source, &run, order, fill, out)
-        values += source.n_voxels
-        out += route.target.n_voxels
+    for channel in range(n_channels):
+        read_channel(
+            values + channel * route.source.n_voxels, &route.source, &run, order, fill,
+            out + channel * route.target.n_voxels + run.first_voxel,
+        )
 
 
 cdef class Pullback:

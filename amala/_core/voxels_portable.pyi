@@ -2,11 +2,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from amala._core.bands import Band
+
 class Separable:
     matrices: tuple[np.ndarray, ...]
     shape: tuple[int, ...]
     ranks: tuple[int, ...]
-    def __init__(self, matrices: Sequence[np.ndarray]) -> None: ...
+    def __init__(self, matrices: Sequence[np.ndarray | Band]) -> None: ...
     def transposed(self) -> Separable: ...
     def __call__(self, coefficients: np.ndarray, n_threads: int = 1) -> np.ndarray: ...
 
@@ -21,14 +23,15 @@ class Lattice:
         raster_shape: Sequence[int],
         origin: Sequence[float],
         step: Sequence[float],
+        n_planes: int | None = None,
     ) -> None: ...
 
 class Flow:
     shape: tuple[int, ...]
     n_squarings: int
     def __init__(self, shape: Sequence[int], n_squarings: int, gain: np.ndarray) -> None: ...
-    def forward(self, velocity: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, np.ndarray]: ...
-    def backward(self, stages: np.ndarray, gradient: np.ndarray, n_threads: int = 1) -> np.ndarray: ...
+    def forward(self, velocity: np.ndarray, with_records: bool = True, n_threads: int = 1) -> tuple[np.ndarray, np.ndarray]: ...
+    def backward(self, records: np.ndarray, gradient: np.ndarray, n_threads: int = 1) -> np.ndarray: ...
 
 def gaussian_kernel(points: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray: ...
 def scatter(
@@ -38,8 +41,9 @@ def gather(tensor: np.ndarray, slots: np.ndarray, scale: np.ndarray, n_threads: 
 def pair_up(raster: np.ndarray) -> np.ndarray: ...
 def interpolate(
     lattice: Lattice,
+    basis: Separable,
     pairs: np.ndarray,
-    displacement: np.ndarray,
+    coefficients: np.ndarray,
     with_slopes: bool = False,
     n_threads: int = 1,
 ) -> tuple[np.ndarray, np.ndarray]: ...
@@ -56,11 +60,13 @@ def mismatch(
 def gram_shape(raster_shape: Sequence[int]) -> tuple[int, ...]: ...
 def accumulate(
     lattice: Lattice,
-    displacement: np.ndarray,
+    basis: Separable,
+    pairs: np.ndarray | None,
+    coefficients: np.ndarray,
     images: np.ndarray,
     weights: np.ndarray,
-    projection: np.ndarray,
-    gram: np.ndarray,
+    moments: np.ndarray,
+    gram: np.ndarray | None,
     n_threads: int = 1,
-) -> None: ...
+) -> np.ndarray: ...
 def gram_product(gram: np.ndarray, raster: np.ndarray, n_threads: int = 1) -> np.ndarray: ...

@@ -8,7 +8,7 @@ fit starts, and are saved with it: changing one here never changes a stored mode
 CONTROL_SPACING = 2.5  # fine enough to follow small structures, and far cheaper than a point a voxel
 FEWEST_CONTROL_POINTS, MOST_CONTROL_POINTS = 6, 48  # along the longest axis: the paper's digits, and what is affordable
 KERNEL_WIDTH = 1.0  # over the spacing of control points: narrower kernels ripple, wider ones are ill-conditioned
-N_SQUARINGS = 3  # of a flow; an eighth of a smooth velocity is a small step
+N_SQUARINGS = 2  # of a flow; a quarter of a smooth velocity is a small step
 FEW_NODES = 9  # a flow's spline has a node for each basis function and one more; a few get two each, up to this many
 
 # The prior on Gamma
@@ -19,9 +19,9 @@ WIDEST_ALIGNED = 6  # alignment has taken out the widest motions, by which surro
 STRAIN, ROUGHNESS = 0.1, 0.19
 COVARIANCE_WEIGHT = 10.0  # a_g, in images: the paper's least, 4 k_g + 1, would drown any real population
 MOST_FULLY_DENSE = 700  # up to this many coordinates, all are kept and Gamma is a full matrix, as in the paper
-# Beyond that, the side of the dense block over the root of the number of voxels, and its bounds: a product with
-# the block should cost less than a pass over the voxels.
-DENSE_FACTOR, LEAST_DENSE, MOST_DENSE = 1.5, 96, 480
+# Beyond that, the side of the dense block over the cube root of the number of voxels, and its bounds: factoring
+# the block should cost no more than a pass over a few images.
+DENSE_FACTOR, LEAST_DENSE, MOST_DENSE = 6.5, 96, 480
 
 # Learning that prior
 BANDS_AN_OCTAVE = 2  # of the spectrum, which can fall by orders of magnitude within two octaves
@@ -38,6 +38,8 @@ LEAST_WEIGHT, MOST_WEIGHT = 0.15, 1e4
 # The template and its prior
 MARGIN = 3  # of template beyond the images, for what a deformation brings into view
 MOST_VOXELS_REFINED = 1024  # images this small get a raster twice as fine, since linear interpolation would blur them
+LONGEST_KERNEL_AXIS = 64  # on a longer one, combining the kernels takes long, and gives all but the cosines
+MOST_EXACT_VOXELS = 50_000  # in whose statistics W'W is kept whole; for more it would outgrow the caches
 TEMPLATE_WIDTH = 0.85  # of the narrowest kernel, which lets an edge be a voxel wide
 WIDE = 4.0  # a kernel's share of the variance grows as its squared width, as at edges, up to so many times the least
 LEAST_DETAIL = 0.05  # the share of the narrowest kernel that is left where the noise is white
@@ -93,7 +95,7 @@ SHORTEST_AXIS = 8  # what shrinking leaves, so that an axis keeps some shape
 COARSE_SPACING = 2.0  # a coarse level resolves control points this many of its voxels apart
 START_ANNEALING = 4.0  # multiplies the temperature at the very start and fades, so that large structures match first
 # Iterations of ascent on each coarse level and at full size, and steps in each. The sampler does the rest.
-FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS = 8, 4
+FIT_COARSE_ITERATIONS, FIT_COARSE_STEPS = 5, 4
 FIT_FINE_ITERATIONS, FIT_FINE_STEPS = 2, 5
 # A coarse level has lost the detail that would show a match to be wrong. Unless its residuals are white, its
 # temperature is up to so many times what they say.
@@ -114,6 +116,8 @@ SHORTENING = 0.95  # of one that still folds, again and again until it does not
 # down, so that the ascent leaves little to do, and a small one is cheap.
 ITERATION_BUDGET, LEAST_ITERATIONS, MOST_ITERATIONS = 1000, 6, 80
 N_STEPS = 5  # of the sampler in each, which cost about as much as the rest of an iteration
+# Beyond this temperature the error lies in the model and not in the chains, and more steps than these gain nothing.
+FAR_FROM_NOISE, N_TEMPERED_STEPS = 2.0, 3
 # Burn-in goes on while an estimate drifts, for up to so many times its planned length: the least for large images,
 # the most for small ones, and between them as far as a budget of voxels an image, or in all images, allows.
 LEAST_EXTENSION, MOST_EXTENSION, EXTENSION_VOXELS, EXTENSION_TOTAL = 1.34, 10, 1e4, 6e5
@@ -121,6 +125,7 @@ FEW_COORDINATES, FEW_IMAGES = 100, 256  # a metric an image mixes twice as fast;
 METRIC_LIFETIME = 3  # iterations, over which the curvature changes little
 # Conjugate gradients for the template start from the last one, which is far off on a new level, if a cheap one.
 SOLVER_STEPS, FIRST_SOLVER_STEPS, CHEAP_VOXELS = 4, 30, 1 << 14
+LUMPED_SOLVER_STEPS = 2  # the preconditioner is then all but exact
 # An estimate has settled if it would change by less than this in as many iterations again: 5 % of a variance for
 # the noise, and 10 % for Gamma, which few populations determine better.
 NOISE_DRIFT, DEFORMATION_DRIFT, DETAIL_DRIFT = 0.025, 0.05, 0.05

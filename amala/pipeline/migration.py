@@ -76,6 +76,8 @@ def complete_settings(settings: Metadata) -> Metadata:
         "few_nodes": 9,
         "margin": 3,
         "refinement": 2 if n_voxels <= 1024 else 1,
+        "longest_kernel_axis": None,
+        "most_exact_voxels": None,
         "shrinks": shrinks,
         "shortest_axis": 8,
         "coarse_spacing": 2.0,

@@ -14,7 +14,6 @@ from amala.pipeline.training import Training
 
 MOST_PREVIEWS = 1000
 PREVIEW_SIDE = 128
-_INVERSION_STEPS = 5
 
 
 @dataclass(frozen=True)
@@ -58,11 +57,8 @@ def plane_of(fitted: FittedTemplate, image: np.ndarray, z: np.ndarray) -> np.nda
     to_grid = np.diag([float(stride)] * len(shape) + [1.0])
     if axis is not None:
         to_grid[axis, -1] = resolution.shape[axis] // 2
-    forward = resolution.deformation.displacement(z[None])[0]
-    # The inverse is wanted on one plane only, so iterate w = -u(x + w) there, damped.
-    back = np.zeros((len(shape), *shape), np.float32)
-    for _ in range(_INVERSION_STEPS):
-        back = 0.25 * back - 0.75 * resample(forward, to_grid, shape, displacement=back / stride, fill=None)
+    plane = [slice(int(first), None, stride) for first in to_grid[:-1, -1]]
+    back = resolution.deformation.quick_inverse(z)[:, *plane][:, *map(slice, shape)]
     pair = resample(image, to_grid, shape, order=0), resample(image, to_grid, shape, displacement=back / stride)
     offset, scale = np.float32(fitted.frame.intensity_offset), np.float32(fitted.frame.intensity_scale)
     return np.asarray(offset + scale * (np.array(pair) if axis is None else np.squeeze(pair, 1 + axis)))

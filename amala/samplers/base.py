@@ -22,6 +22,7 @@ class StepInfo:
     squared_jump: np.ndarray
     n_nonfinite: np.ndarray
     log_density: np.ndarray
+    whitened_gradient: np.ndarray | None = None  # there, in the metric that was offered, if the sampler has it
 
 
 class Sampler(ABC):

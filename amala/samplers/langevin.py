@@ -41,7 +41,7 @@ class Langevin(Sampler):
     ) -> StepInfo:
         position, step_size = chains.position, chains.step_size
         n_chains, dim = position.shape
-        metric = self._choose_metric(chains, metric, n_threads)
+        offered, metric = metric, self._choose_metric(chains, metric, n_threads)
         # At equilibrium a whitened gradient is about sqrt(dim) long, and should not be cut.
         shape = (self.drift_threshold or max(1000.0, 10 * dim**0.5), *self._covariance_weights(dim))
 
@@ -67,7 +67,8 @@ class Langevin(Sampler):
                 langevin.tune_step_size(step_size, streak, rule.probability, self.target_acceptance, tuning)
             if observe is not None:
                 observe(position, rule.log_density)
-        return StepInfo(rule.acceptance, squared_jump / max(n_steps, 1), rule.n_nonfinite, rule.log_density)
+        last = rule.log_density, gradient if metric is offered else None
+        return StepInfo(rule.acceptance, squared_jump / max(n_steps, 1), rule.n_nonfinite, *last)
 
     def _choose_metric(self, chains: Chains, offered: Metric | None, n_threads: int) -> Metric:
         if self.uses_metric and offered is not None:

@@ -34,6 +34,14 @@ class Metric:
         """Gradients with respect to z, (n, dim), as gradients with respect to u."""
         return self._multiply(gradient, None, out, False, n_threads)
 
+    def unwhiten(self, gradient: np.ndarray) -> np.ndarray:
+        from scipy.linalg import solve_triangular
+
+        m = self.root.dense.shape[1]
+        smooth = gradient[:, :m].reshape(len(self.root.dense), -1, m).mT
+        solved = [solve_triangular(*pair, lower=True, check_finite=False).T for pair in zip(self.root.dense, smooth, strict=True)]
+        return np.hstack([np.concatenate(solved), gradient[:, m:] / self.root.diagonal])
+
     def color(
         self,
         step: np.ndarray,

@@ -10,8 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.ndimage import map_coordinates
+from scipy.ndimage import gaussian_filter, map_coordinates
 
+from amala._core.bands import gaussian_band, tent_weights
 from amala._core.dispatch import AVAILABLE
 
 SHAPES = [(7, 5), (37, 53), (6, 19, 17), (5, 1, 3)]
@@ -61,11 +62,10 @@ def mismatch(voxels, case, n_threads=1):
 
 
 def statistics(voxels, case, weights, n_threads=1):
-    projection = np.zeros_like(case.raster)
+    moments = np.zeros((*case.raster.shape, 2), np.float32)
     gram = np.zeros(voxels.gram_shape(case.raster.shape), np.float32)
-    displacement = case.basis(case.coefficients, n_threads)
-    voxels.accumulate(case.lattice, displacement, case.images, weights, projection, gram, n_threads)
-    return projection, gram
+    arguments = case.lattice, case.basis, case.pairs, case.coefficients, case.images, weights
+    return voxels.accumulate(*arguments, moments, gram, n_threads), moments, gram
 
 
 def test_gaussian_kernel(voxels):
@@ -89,11 +89,34 @@ def test_banded_matrices_lose_nothing(voxels):
     assert_allclose(basis(field), expand(basis, field))
 
 
+@pytest.mark.parametrize("shape", [(90, 131), (13, 41, 37)])
+def test_bands_smooth_and_interpolate_as_scipy_does(voxels, shape):
+    field, axes = np.random.default_rng(0).random(shape, np.float32), [np.arange(size) for size in shape]
+    smooth = voxels.Separable([gaussian_band(at, at, 1.3).normalized() for at in axes])(field)
+    expected = gaussian_filter(field, 1.3, mode="constant", truncate=6)
+    assert_allclose(smooth, expected / gaussian_filter(np.ones(shape), 1.3, mode="constant", truncate=6), atol=2e-5)
+    points = [np.linspace(-2, size + 1, 3 * size) for size in shape]
+    finer = voxels.Separable(list(map(tent_weights, points, axes)))(field)
+    assert_allclose(finer, map_coordinates(field, np.meshgrid(*points, indexing="ij"), order=1, mode="nearest"), atol=1e-5)
+
+
+@pytest.mark.parametrize("shape", [(70, 45), (9, 30, 21)])
+def test_the_gradient_through_a_banded_basis_is_that_through_a_dense_one(voxels, shape):
+    case = make_case(voxels, shape)
+    tents = [np.maximum(1 - np.abs(np.arange(size)[:, None] / 2.5 - np.arange(size // 2)), 0) for size in shape]
+    case.basis = voxels.Separable(tents)
+    case.coefficients = np.random.default_rng(1).normal(size=(3, len(shape), *case.basis.ranks)).astype(np.float32)
+    values, slopes = voxels.interpolate(case.lattice, case.basis, case.pairs, case.coefficients, True)
+    assert_allclose(values, warped(case, case.coefficients), atol=3e-5)
+    forces = np.nan_to_num(case.images - values)[:, None] * slopes
+    assert_allclose(mismatch(voxels, case)[1], expand(case.basis.transposed(), forces), atol=1e-4)
+
+
 @pytest.mark.parametrize("shape", SHAPES)
 def test_interpolation_and_slopes(voxels, shape):
     case = make_case(voxels, shape, nodes_per_voxel=2.0)
     displacement = case.basis(case.coefficients)
-    values, slopes = voxels.interpolate(case.lattice, case.pairs, displacement, True)
+    values, slopes = voxels.interpolate(case.lattice, case.basis, case.pairs, case.coefficients, True)
     assert_allclose(values, warped(case, case.coefficients), atol=3e-5)
     for axis, nudge in enumerate(1e-7 * np.eye(len(shape))):
         at = (case.rest + displacement[0]).reshape(len(shape), -1)
@@ -125,18 +148,23 @@ def test_mismatch_and_its_gradient(voxels, shape):
 def test_statistics_are_the_normal_equations(voxels, shape):
     case = make_case(voxels, shape)
     weights = np.array([1.0, 0.0, 0.25])
-    projection, gram = statistics(voxels, case, weights)
+    squares, moments, gram = statistics(voxels, case, weights)
+    residuals = case.images - warped(case, case.coefficients)
+    assert_allclose(squares, np.nansum(residuals.reshape(3, -1) ** 2, axis=1) * (weights > 0), rtol=1e-5)
     first, second = np.random.default_rng(2).normal(size=(2, *case.raster.shape)).astype(np.float32)
     weight = np.isfinite(case.images) * weights.reshape(-1, *[1] * len(shape))
     w_first, w_second = (warped(case, case.coefficients, raster) for raster in (first, second))
-    assert_allclose(np.sum(projection * first), np.nansum(weight * w_first * case.images), atol=2e-3)
+    assert_allclose(np.sum(moments[..., 0] * first), np.nansum(weight * w_first * residuals), atol=2e-3)
+    assert_allclose(np.sum(moments[..., 1] * first), np.sum(weight * w_first), atol=2e-3)
     product = voxels.gram_product(gram, second)
     assert_allclose(np.sum(first * product), np.sum(weight * w_first * w_second), atol=2e-3)
 
 
 @pytest.mark.parametrize(("shape", "n"), [((16, 16), 101), ((200, 190), 3), ((33, 35, 37), 3)])
-def test_threads_do_not_change_a_bit(voxels, shape, n):
+@pytest.mark.parametrize("size", [0.02, 1, 20])
+def test_threads_do_not_change_a_bit(voxels, shape, n, size):
     case = make_case(voxels, shape, n)
+    case.coefficients *= size
     alone = (*mismatch(voxels, case), *statistics(voxels, case, np.ones(n)))
     for n_threads in (2, 5):
         shared = (*mismatch(voxels, case, n_threads), *statistics(voxels, case, np.ones(n), n_threads))
@@ -166,7 +194,7 @@ def test_wild_displacements_stay_inside_the_raster(voxels, shape, wild, dtype, f
     n_observed = np.isfinite(case.images).reshape(3, -1).sum(axis=1)
     total, _ = mismatch(voxels, case, 2)
     assert np.all(total <= n_observed)  # both the raster and the images lie in [0, 1]
-    _, gram = statistics(voxels, case, np.ones(3), 2)
+    *_, gram = statistics(voxels, case, np.ones(3), 2)
     assert_allclose(voxels.gram_product(gram, np.ones_like(case.raster)).sum(), n_observed.sum(), rtol=1e-4)
 
 

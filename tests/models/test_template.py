@@ -94,7 +94,7 @@ def test_a_fold_is_eased_where_it_is_and_the_rest_of_the_flow_stays():
     linear, velocity = resolution.linear_deformation, np.zeros((1, 2, 80, 80), np.float32)
     velocity[0, 0] = 3
     velocity[0, :, 12:28, 12:28] = np.random.default_rng(0).normal(0, 25, (2, 16, 16))
-    z = linear.coefficients(np.zeros((1, resolution.dim)))[1](linear.basis.transposed()(velocity), 1 / 80**2)
+    z = linear.linearized(np.zeros((1, resolution.dim)))[1](linear.basis.transposed()(velocity), 1 / 80**2)
     kept, shares = unfolded(resolution, z)
     assert folded_fractions(resolution, z) > 0 == folded_fractions(resolution, kept) and shares == 1
     assert np.abs(linear.displacement(kept - z)[..., 50:, 50:]).max() < 0.3, "a tenth of the flow there"

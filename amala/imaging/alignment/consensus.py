@@ -60,7 +60,7 @@ def _reoriented(first: GroupwiseAligner, freedom: Freedom, spread: Spread) -> Gr
             best = group
         if number == SEARCH_ROUNDS or len(members) < 3:
             break
-        matches = spread(partial(_match_to_others, group, freedom), range(len(members)))
+        matches = spread(partial(_match_to_others, group, freedom._replace(contrast=False)), range(len(members)))
         if all(match.is_as_stored for match in matches):
             break
         stances = stances @ [_stance(group.layout.basis, match) for match in matches]

@@ -13,7 +13,7 @@ from amala._arrays import Arrays
 from amala.models.template.prior import Prior
 from amala.saem.approximation import LATEST, Statistics
 from amala.samplers.dense_diagonal import DenseDiagonal
-from amala.samplers.target import LatentGaussian, LogLikelihood
+from amala.samplers.target import LogLikelihood
 
 _SUMS = ("count", "z_sum", "z_dense", "z_diagonal")
 
@@ -40,10 +40,8 @@ class Collapsed:
     def _precision(self) -> np.ndarray:
         return np.asarray(DenseDiagonal(self.dense[None], np.empty((1, 0))).inverse.dense)
 
-    def posterior(
-        self, log_likelihood: LogLikelihood, prior: Prior, z: np.ndarray, weights: np.ndarray, n_threads: int = 1
-    ) -> LatentGaussian:
-        """For images whose latest draws are z. Taking one out of Gamma adds a term of rank one to the precision."""
+    def prior_of(self, prior: Prior, z: np.ndarray, weights: np.ndarray) -> tuple[DenseDiagonal, np.ndarray]:
+        """For images whose latest draws are z: their precision, and the term of rank one that leaving each out adds."""
         n, m = self.count, len(self.dense)
         share = 1 - 1 / (n + prior.weight)  # each image's Gamma is one short of the count
         own = (z[:, :m] - self.mean_z) * (weights * n / (n - 1) / np.sqrt(n + prior.weight))[:, None]
@@ -51,15 +49,7 @@ class Collapsed:
         rest = 1 - np.vecdot(pulls, own)
         rest[rest <= 0] = np.inf  # an image that has only just joined, and is not in Gamma
         pulls *= np.sqrt(share / rest)[:, None]
-
-        def with_pull(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
-            (value, gradient), along = log_likelihood(z, with_gradient), np.vecdot(z[:, :m], pulls)
-            if gradient is not None:
-                gradient[:, :m] -= along[:, None] * pulls
-            return value - along**2 / 2, gradient
-
-        shared = DenseDiagonal(self._precision * share, 1 / prior.covariance.diagonal)
-        return LatentGaussian(with_pull, shared, n_threads=n_threads)
+        return DenseDiagonal(self._precision * share, 1 / prior.covariance.diagonal), pulls
 
     def to_arrays(self) -> Arrays:
         return {"dense": self.dense, "mean_z": self.mean_z, "count": np.asarray(self.count)}
@@ -67,3 +57,14 @@ class Collapsed:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Collapsed":
         return cls(arrays["dense"], arrays["mean_z"], float(arrays["count"]))
+
+
+def with_pull(
+    log_likelihood: LogLikelihood, pulls: np.ndarray, z: np.ndarray, with_gradient: bool
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Plus each image's own term of the prior."""
+    m = pulls.shape[1]
+    (value, gradient), along = log_likelihood(z, with_gradient), np.vecdot(z[:, :m], pulls)
+    if gradient is not None:
+        gradient[:, :m] -= along[:, None] * pulls
+    return value - along**2 / 2, gradient

@@ -16,6 +16,7 @@ import numpy as np
 from amala.models.defaults import INERTIA, LEAST_WEIGHT, MOST_FACTOR, MOST_WEIGHT
 from amala.saem.approximation import Statistics
 from amala.samplers.dense_diagonal import DenseDiagonal
+from amala.samplers.metric import Metric
 
 
 def evidence(
@@ -73,8 +74,8 @@ def centred(statistics: Statistics) -> Statistics:
 class Comparison:
     """What the images say, beside what Sigma_g expects of them, in coordinates where Sigma_g is the identity.
 
-    On the dense block these are also turned so that A is diagonal. `reliability` is then rho along each axis, and
-    `found` the second moment of z's posterior mean, whose expectation is diag(rho).
+    On the dense block `reliability` is A / (1 + A), whose eigenvalues are rho. It is the expectation of the
+    second moment of z's posterior mean.
     """
 
     def __init__(self, statistics: Statistics, centre: np.ndarray) -> None:
@@ -83,11 +84,14 @@ class Comparison:
             DenseDiagonal(statistics[f"{name}_dense"][None] / self.n, statistics[f"{name}_diagonal"][None] / self.n)
             for name in ("information", "evidence")
         )
-        self._scale, rough = np.sqrt(centre[: len(information.dense[0])]), centre[len(information.dense[0]) :]
-        stiffness, self._axes = np.linalg.eigh(self._scale[:, None] * information.dense[0] * self._scale)
-        shrinkage = 1 / (1 + np.maximum(stiffness, 0))
-        to_mean = self._scale[:, None] * self._axes * shrinkage
-        self.reliability, self.found = 1 - shrinkage, to_mean.T @ moments.dense[0] @ to_mean
+        m = len(information.dense[0])
+        scale, rough, identity = np.sqrt(centre[:m]), centre[m:], np.eye(m)
+        # A comes from sums in float32, whose rounding can make it indefinite.
+        stiffness = scale[:, None] * information.dense[0] * scale + identity
+        [root] = Metric.from_precision(DenseDiagonal.from_dense(stiffness[None])).root.dense
+        shrinkage = root.T @ root
+        self.reliability, self._to_mean = identity - shrinkage, scale[:, None] * shrinkage
+        self._half_found = moments.dense[0] @ self._to_mean
         shrinkage = 1 / (1 + rough * information.diagonal[0])
         self._rough = rough * moments.diagonal[0] * shrinkage**2, 1 - shrinkage
 
@@ -96,7 +100,7 @@ class Comparison:
 
         `bands` is each coordinate's place along a scale on whose whole numbers the logarithm of Sigma_g may bend.
         """
-        smooth = ((self._axes @ self.found) * self._axes).sum(axis=1), self._axes**2 @ self.reliability
+        smooth = np.einsum("ij,ij->j", self._to_mean, self._half_found), self.reliability.diagonal()
         below, share = np.divmod(bands, 1)
         knots, tents = np.append(below, below + 1).astype(int), np.append(1 - share, share)
         found, expected = (
@@ -108,8 +112,8 @@ class Comparison:
 
     def weight(self) -> float:
         """a_g by the method of moments: each entry of Gamma scatters about Sigma_g with a variance of 1 / a_g."""
-        found, rho = self.found, self.reliability
+        found, rho = self._to_mean.T @ self._half_found, self.reliability
         chance = (found.trace() ** 2 + np.square(found).sum()) / self.n
-        excess = np.square(found - np.diag(rho)).sum() - chance
-        reach = np.sum(rho**2) ** 2 + np.sum(rho**4)
+        excess = np.square(found - rho).sum() - chance
+        reach = np.square(rho).sum() ** 2 + np.square(rho.T @ rho).sum()
         return float(np.clip(reach / max(excess, 1e-30), max(LEAST_WEIGHT * min(self.n, len(rho)), 1), MOST_WEIGHT))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from amala._core.bands import gaussian_band
 from amala._core.dispatch import voxels
 from amala._core.fields import jacobian_determinant
 from amala._core.threads import map_threads
@@ -37,13 +38,13 @@ def _unfolded(resolution: Resolution, z: np.ndarray) -> tuple[np.ndarray, float]
     settings, linear = resolution.settings, resolution.linear_deformation
     width = EASING_WIDTH * float(np.median(settings.extent / settings.control_points))
     along = zip(resolution.points, settings.voxel, strict=True)
-    spread = voxels.Separable([voxels.gaussian_kernel(at, at, width / side) for at, side in along])
+    spread = voxels.Separable([gaussian_band(at, at, width / side) for at, side in along])
     roughness, share, count = -np.expm1(-0.5 * (resolution.frequency * width) ** 2), 1.0, 0
     while (is_folded := jacobian_determinant(resolution.deformation.displacement(share * z[None])[0]) <= 0).any():
         if (count := count + 1) > MOST_EASINGS:
             share *= SHORTENING
             continue
-        field, pull_back = linear.coefficients(roughness * z[None])
+        field, pull_back = linear.linearized(roughness * z[None])
         nearby = np.minimum(spread(is_folded), 1) * linear.basis(field)
         z = z - EASING * pull_back(linear.basis.transposed()(nearby), 1 / resolution.n_voxels)[0]
     return share * z, share

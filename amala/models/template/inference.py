@@ -67,9 +67,11 @@ class ModeFinder:
         misfit = parameters.likelihood.squared_residuals(seen, z, n_threads) / np.maximum(row_sums(n_observed), 1)
         return PosteriorModes(z, seen, n_observed, misfit, log_density)
 
-    def finished(self, images: np.ndarray, z: np.ndarray, n_threads: int = 1) -> np.ndarray | None:
+    def finished(
+        self, images: np.ndarray, z: np.ndarray, n_threads: int = 1, n_rounds: int | None = None
+    ) -> np.ndarray | None:
         """From near the mode, the last rounds for labels and warps, if the model has any."""
-        parameters, metric, n_rounds = self._levels[-1]
+        parameters, metric, usual_rounds = self._levels[-1]
         likelihood, resolution = parameters.likelihood, parameters.resolution
         if not (width := resolution.settings.last_shading_width) or likelihood.temperature < LAST_SHADING_GAIN:
             return None
@@ -77,7 +79,7 @@ class ModeFinder:
             parameters.at_temperature(likelihood.temperature / LAST_SHADING_GAIN),
             _n_steps(resolution, FINAL_EFFORT),
         )
-        for _ in range(n_rounds):
+        for _ in range(n_rounds or usual_rounds):
             seen = remove_shading(
                 resolution, images, estimate_shading(likelihood, images, z, n_threads, width), n_threads, width
             )

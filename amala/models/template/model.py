@@ -9,7 +9,7 @@ import numpy as np
 
 from amala._arrays import Arrays, add_arrays, join_arrays
 from amala.execution.population import Population
-from amala.models.defaults import CHEAP_VOXELS, FIRST_SOLVER_STEPS, SOLVER_STEPS
+from amala.models.defaults import CHEAP_VOXELS, FIRST_SOLVER_STEPS, LUMPED_SOLVER_STEPS, SOLVER_STEPS
 from amala.models.template import tasks
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.appearance.shading import with_shading
@@ -93,6 +93,7 @@ class TemplateModel:
                 temperature, cautions = settings.temperature, 1.0
             likelihood = replace(likelihood, temperature=temperature * self.phase.annealing_at(k), cautions=cautions)
         n_steps = FIRST_SOLVER_STEPS if k == 0 and resolution.n_voxels <= CHEAP_VOXELS else SOLVER_STEPS
+        n_steps = LUMPED_SOLVER_STEPS if likelihood.photometry.is_lumped else n_steps
         collapsed = None
         if is_free and self.phase.learns_prior and min(statistics["count"], statistics[LATEST + "count"]) > 1:
             prior = prior.relearnt(statistics, likelihood.temperature, burn_in=stage.burn_in)

@@ -8,6 +8,7 @@ import numpy as np
 from amala.models.defaults import (
     EXTENSION_TOTAL,
     EXTENSION_VOXELS,
+    FAR_FROM_NOISE,
     FEW_COORDINATES,
     FEW_IMAGES,
     FIT_COARSE_ITERATIONS,
@@ -20,6 +21,7 @@ from amala.models.defaults import (
     MOST_EXTENSION,
     MOST_ITERATIONS,
     N_STEPS,
+    N_TEMPERED_STEPS,
     START_ANNEALING,
     STRICTNESS,
 )
@@ -44,6 +46,10 @@ class Phase:
     n_held: int = 0
     per_image_metric: bool = False
     most_burn_in: int = 0  # up to which it goes on beyond the schedule's, while an estimate drifts
+    n_tempered_steps: int | None = None  # in place of `n_steps`, where the residuals are far from noise
+
+    def steps_at(self, temperature: float) -> int:
+        return (temperature > FAR_FROM_NOISE and self.n_tempered_steps) or self.n_steps
 
     def schedule_after(self, history: np.ndarray) -> Schedule:
         """Given a row of TRACES for each iteration so far. A longer burn-in is followed by a longer average."""
@@ -79,9 +85,8 @@ class Phase:
 
     def to_dict(self) -> dict[str, Any]:
         """A resumed fit follows the plan that it began with. A sampler other than the ascent is among its options."""
-        own = {
-            name: getattr(self, name) for name in ("n_steps", "annealing", "n_held", "per_image_metric", "most_burn_in")
-        }
+        names = "n_steps", "annealing", "n_held", "per_image_metric", "most_burn_in", "n_tempered_steps"
+        own = {name: getattr(self, name) for name in names}
         n_ascent_steps = self.sampler.n_ascent_steps if isinstance(self.sampler, Mode) else None
         return {"shrink": self.resolution.shrink, "schedule": asdict(self.schedule), "ascent": n_ascent_steps, **own}
 
@@ -127,4 +132,5 @@ def plan_fit(
     schedule = Schedule(n_iterations, n_iterations // 2)
     n_held = 0 if coarse_to_fine else n_iterations // 4
     most_burn_in = int(extension * schedule.n_burn_in)
-    return [*phases, Phase(full, schedule, sampler, n_steps or N_STEPS, 1.0, n_held, per_image_metric, most_burn_in)]
+    last = Phase(full, schedule, sampler, n_steps or N_STEPS, 1.0, n_held, per_image_metric, most_burn_in)
+    return [*phases, replace(last, n_tempered_steps=N_TEMPERED_STEPS if coarse_to_fine and not n_steps else None)]

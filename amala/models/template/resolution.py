@@ -8,7 +8,7 @@ import numpy as np
 from amala._core.dispatch import voxels
 from amala._core.threads import map_threads
 from amala.execution.population import runs
-from amala.models.template.deformation.basis import tent_weights
+from amala._core.bands import tent_weights
 from amala.models.template.deformation.coordinates import coordinates_of
 from amala.models.template.deformation.diffeomorphic import Diffeomorphism
 from amala.models.template.deformation.products import BasisProducts

@@ -21,9 +21,11 @@ from amala.models.defaults import (
     LAST_SHADING_WIDTH,
     LEAST_DENSE,
     LEAST_SHADING_WIDTH,
+    LONGEST_KERNEL_AXIS,
     MARGIN,
     MOST_CONTROL_POINTS,
     MOST_DENSE,
+    MOST_EXACT_VOXELS,
     MOST_FULLY_DENSE,
     MOST_TEMPERATURE,
     MOST_VOXELS_REFINED,
@@ -83,6 +85,8 @@ class Settings:
     # The template's raster
     margin: int
     refinement: int  # nodes a voxel, at full size
+    longest_kernel_axis: int | None  # a longer one has cosines for the kernels; None: no limit
+    most_exact_voxels: int | None  # a level with more has lumped statistics; None: no limit
     # Coarse levels
     shrinks: tuple[int, ...]  # the coarsest first
     shortest_axis: int
@@ -186,11 +190,13 @@ def choose_settings(
         prior_sizes=tuple(sizes.tolist()),
         # The corners of the spectrum are half of a volume's coordinates, with next to no variance.
         highest_frequency=None if is_full else np.pi / spacing,
-        most_dense=dim if is_full else int(np.clip(DENSE_FACTOR * np.sqrt(n_voxels), LEAST_DENSE, MOST_DENSE)),
+        most_dense=dim if is_full else int(np.clip(DENSE_FACTOR * np.cbrt(n_voxels), LEAST_DENSE, MOST_DENSE)),
         n_squarings=N_SQUARINGS,
         few_nodes=FEW_NODES,
         margin=MARGIN,
         refinement=2 if n_voxels <= MOST_VOXELS_REFINED else 1,
+        longest_kernel_axis=LONGEST_KERNEL_AXIS,
+        most_exact_voxels=None if temperature == 1 else MOST_EXACT_VOXELS,
         shrinks=shrinks,
         shortest_axis=SHORTEST_AXIS,
         coarse_spacing=COARSE_SPACING,

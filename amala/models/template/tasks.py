@@ -10,6 +10,8 @@ from amala.execution.population import Block
 from amala.models.defaults import FINAL_EFFORT, METRIC_LIFETIME, NEW_IMAGE_ALLOWANCE
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.block_state import BlockState, Translations
+from amala.models.template.collapsed import with_pull
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.models.template.empirical_bayes import evidence
 from amala.models.template.inference import ModeFinder
 from amala.models.template.outliers import UsualMismatch, mismatches
@@ -85,14 +87,12 @@ def simulate(
             state = replace(state, curvature=curvature)
         else:
             state = replace(state, metric=metric_from(curvature, parameters.prior.precision, n_threads))
-    state = _move(state, view, parameters, x, phase, stage, n_threads)
+    state, z, force = _move(state, view, parameters, x, phase, stage, n_threads)
     statistics = _summarize(state, view, parameters, x, stage.burn_in, n_threads)
     if phase.learns_prior:
-        z, anchor = state.chains.position, None if isinstance(phase.sampler, Mode) else state.start
-        force = np.asarray(likelihood.of(view.images, n_threads=n_threads)(z, True)[1])
-        if parameters.effects and x is not None:
-            mean = x @ parameters.effects.coefficients
-            z, anchor = z - mean, None if anchor is None else anchor - mean
+        anchor = None if isinstance(phase.sampler, Mode) else state.start
+        if parameters.effects and x is not None and anchor is not None:
+            anchor = anchor - x @ parameters.effects.coefficients
         covariance, first_variances = parameters.prior.covariance, phase.resolution.prior_variance
         statistics |= evidence(covariance, first_variances, shared(), z, force, anchor, state.weights)
     return state, statistics
@@ -106,33 +106,50 @@ def _move(
     phase: Phase,
     stage: Stage,
     n_threads: int,
-) -> BlockState:
+) -> tuple[BlockState, np.ndarray, np.ndarray]:
+    """Also each z as it was drawn, less its mean, and the log-likelihood's gradient there if the prior is learnt."""
     chains, log_likelihood = state.chains.copy(), parameters.likelihood.of(view.images, n_threads=n_threads)
     latest, mean = chains.position, None
     if parameters.effects and x is not None:  # the sampler moves z less its mean
         latest, mean = latest - x @ parameters.effects.previous, x @ parameters.effects.coefficients
         log_likelihood = partial(_shifted, log_likelihood, mean)
         chains.position[:] -= mean
+    pull = None
     if (collapsed := parameters.collapsed) is None:
         target = LatentGaussian(log_likelihood, parameters.prior.precision, n_threads=n_threads)
     else:
-        target = collapsed.posterior(log_likelihood, parameters.prior, latest, state.weights, n_threads)
+        precision, pull = collapsed.prior_of(parameters.prior, latest, state.weights)
+        target = LatentGaussian(partial(with_pull, log_likelihood, pull), precision, n_threads=n_threads)
     metric = state.metric if state.curvature is None else metric_from(state.curvature, target.precision, n_threads)
-    info = phase.sampler.advance(
-        target, chains, n_steps=phase.n_steps, metric=metric, tuning=stage.tuning, n_threads=n_threads
-    )
-    if mean is not None:
-        chains.position[:] += mean
+    n_steps = phase.steps_at(parameters.likelihood.temperature)
+    info = phase.sampler.advance(target, chains, n_steps=n_steps, metric=metric, tuning=stage.tuning, n_threads=n_threads)
+    drawn, force = chains.position, np.empty(0)
+    if phase.learns_prior and metric and info.whitened_gradient is not None:
+        force = _less_prior(metric.unwhiten(info.whitened_gradient), drawn, target.precision, pull, n_threads)
+    elif phase.learns_prior:
+        force = np.asarray(log_likelihood(drawn, True)[1])
+    chains.position = drawn.copy() if mean is None else drawn + mean
     if stage.burn_in:
         chains.position[:, : phase.resolution.n_dense] -= parameters.prior.mean_z[: phase.resolution.n_dense]
     gain = stage.gain
-    return replace(
+    moved = replace(
         state,
         chains=chains,
         posterior_mean=chains.position if gain == 1 else (1 - gain) * state.posterior_mean + gain * chains.position,
         acceptance=(1 - gain) * state.acceptance + gain * info.acceptance,
         view=view,
     )
+    return moved, drawn, force
+
+
+def _less_prior(
+    gradient: np.ndarray, z: np.ndarray, precision: DenseDiagonal, pull: np.ndarray | None, n_threads: int
+) -> np.ndarray:
+    gradient += precision.apply(z, n_threads=n_threads)
+    if pull is not None:
+        m = pull.shape[1]
+        gradient[:, :m] += np.vecdot(z[:, :m], pull)[:, None] * pull
+    return gradient
 
 
 def _shifted(
@@ -161,7 +178,7 @@ def move_to_modes(
     block: Block, state: BlockState, n_threads: int, *, find_modes: ModeFinder
 ) -> tuple[BlockState, Statistics]:
     """The mean of a few draws has a Monte Carlo error, which a new image's mode has not."""
-    if (z := find_modes.finished(block.images, state.posterior_mean, n_threads)) is None:
+    if (z := find_modes.finished(block.images, state.posterior_mean, n_threads, n_rounds=1)) is None:
         z = find_modes(block.images, n_threads, FINAL_EFFORT, state.posterior_mean).z
     if (rows := state.is_foreign).any():
         z[rows] = find_modes.foreign(block.images[rows], n_threads, state.posterior_mean[rows])[0]

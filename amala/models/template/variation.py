@@ -68,7 +68,7 @@ class Variation:
         linear, weighed = self.resolution.linear_deformation, np.empty(z.shape)
         transposed, share = linear.basis.transposed(), 1 / np.count_nonzero(self.region)
         for batch in self.resolution.batches(len(z)):
-            field, pull_back = linear.coefficients(z[batch], n_threads)
+            field, pull_back = linear.linearized(z[batch], n_threads)
             weighed[batch] = pull_back(transposed(linear.basis(field, n_threads) * self.region, n_threads), share)
         return weighed
 
@@ -96,7 +96,7 @@ class Variation:
     def local_variance(self, n_threads: int = 1) -> np.ndarray:
         """The expected squared length of K_g z at each voxel."""
         linear, products, m = self.resolution.linear_deformation, self.resolution.basis_products, len(self.root)
-        rough = linear.coefficients(np.pad(self.rough, (m, 0))[None])[0][0].sum(axis=0)
+        rough = linear.coefficients(np.pad(self.rough, (m, 0))[None])[0].sum(axis=0)
         # The dense block's part is a quadratic form in the products of two basis functions.
         same_axis = np.equal.outer(linear.axis[:m], linear.axis[:m])
         dense = np.bincount(products.slots[same_axis], (self.root @ self.root.T)[same_axis], products.n_sums)

@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from amala._core.bands import gaussian_band
 from amala._core.dispatch import voxels
 from amala.models.defaults import (
     COARSE_DESCRIPTOR_CAUTION,
@@ -70,5 +71,4 @@ def _slopes(image: np.ndarray, resolution: Resolution) -> np.ndarray:
 @lru_cache(maxsize=16)
 def _smoothing(shape: tuple[int, ...], resolution: Resolution, width: float) -> voxels.Separable:
     along = zip(map(np.arange, map(float, shape)), width * resolution.shrink / resolution.sides, strict=True)
-    kernels = (voxels.gaussian_kernel(at, at, own) for at, own in along)
-    return voxels.Separable([kernel / kernel.sum(axis=1, keepdims=True) for kernel in kernels])
+    return voxels.Separable([gaussian_band(at, at, own).normalized() for at, own in along])

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from amala._arrays import dot
 from amala._core.dispatch import voxels
 from amala.models.defaults import LEAST_NOISE, MOST_NOISE, NOISE_CENTRE, NOISE_WEIGHT
 from amala.models.template.appearance.photometry import Photometry, photometry_of
-from amala.models.template.deformation.basis import tent_weights
+from amala._core.bands import tent_weights
 from amala.models.template.resolution import Resolution
 from amala.models.template.settings import Settings
 from amala.saem.approximation import Statistics
@@ -35,7 +36,7 @@ class Likelihood:
         photometry, settings = photometry_of(resolution), resolution.settings
         alpha = np.zeros((*settings.channels, *photometry.shape), np.float32)
         variance = _bounded(settings.contrast**2, settings)
-        return cls(photometry, alpha, photometry.raster(alpha), variance, settings.temperature or 1.0)
+        return cls(photometry, alpha, np.full((*settings.channels, *photometry.raster_shape), photometry.mean_level), variance, settings.temperature or 1.0)
 
     @property
     def resolution(self) -> Resolution:
@@ -78,7 +79,7 @@ class Likelihood:
         def log_likelihood(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
             squares, gradient = np.zeros(len(z)), np.empty(z.shape) if with_gradient else None
             for batch in deformation.batches(len(z), n_threads):
-                field, pull_back = deformation.coefficients(z[batch], n_threads)
+                field, pull_back = deformation.linearized(z[batch], n_threads)
                 forces = []
                 for channel, (pairs, weight) in enumerate(zip(self._pairs, weights, strict=True)):
                     rows = chosen[batch] * len(weights) + channel
@@ -110,42 +111,66 @@ class Likelihood:
 
     def interpolate(self, z: np.ndarray, with_slopes: bool, n_threads: int = 1) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each channel: I(v + u(v)), and its slopes there, (n, ndim, *shape), from node to node of the raster."""
-        lattice, displacement = self.photometry.lattice, self.photometry.deformation.displacement(z, n_threads)
-        return [voxels.interpolate(lattice, pairs, displacement, with_slopes, n_threads) for pairs in self._pairs]
+        lattice, deformation = self.photometry.lattice, self.photometry.deformation
+        field = deformation.coefficients(z, n_threads)
+        return [voxels.interpolate(lattice, deformation.basis, x, field, with_slopes, n_threads) for x in self._pairs]
 
     def by_channel(self, images: np.ndarray) -> list[np.ndarray]:
         return [images[:, *channel] for channel in np.ndindex(self.channels)]
 
     def statistics(
-        self, images: np.ndarray, sums: np.ndarray, z: np.ndarray, weights: np.ndarray, n_threads: int = 1
+        self, images: np.ndarray, n_observed: np.ndarray, z: np.ndarray, weights: np.ndarray, n_threads: int = 1
     ) -> Statistics:
-        """The weighted sums of W'y, W'W and `image_sums`, where W interpolates the raster at v + u(v).
+        """The weighted sums of `n_observed`, y'y, W'y and W'W, where W interpolates the raster at v + u(v).
 
         They stand for S1 and S2, which are the same with K_p applied. The solve for alpha does that.
+
+        W'W takes 2^ndim numbers a node. For a large raster it is lumped into its row sums D, and the other sums are
+        changed so that the squared residual and its gradient stay exact at the present template. Elsewhere the square
+        is then too large, since D - W'W is positive semidefinite: EM still ascends, and has the same fixed points.
         """
-        photometry, lattice = self.photometry, self.photometry.lattice
-        projection = np.zeros((*self.channels, *photometry.raster_shape), np.float32)
-        gram = np.zeros((*self.channels, *voxels.gram_shape(photometry.raster_shape)), np.float32)
-        for batch in self.resolution.batches(len(z)):
-            u = photometry.deformation.displacement(z[batch], n_threads)
+        photometry, deformation, is_lumped = self.photometry, self.photometry.deformation, self.photometry.is_lumped
+        moments = np.zeros((*self.channels, *photometry.raster_shape, 2), np.float32)
+        gram = None if is_lumped else np.zeros((*self.channels, *voxels.gram_shape(photometry.raster_shape)), "f4")
+        squares = np.zeros((len(z), *self.channels))
+        for batch in deformation.batches(len(z), n_threads):
+            field = deformation.coefficients(z[batch], n_threads)
+            for number, channel in enumerate(np.ndindex(self.channels)):
+                squares[batch, *channel] = voxels.accumulate(
+                    photometry.lattice,
+                    deformation.basis,
+                    self._pairs[number] if is_lumped else None,
+                    field,
+                    images[batch, *channel],
+                    weights[batch],
+                    moments[channel],
+                    None if gram is None else gram[channel],
+                    n_threads,
+                )
+        observed, squares = (np.asarray(np.tensordot(weights, x, 1)) for x in (n_observed, squares))
+        projection = moments[..., 0].copy()
+        if gram is None:
+            gram = moments[..., 1].copy()
+            del moments
             for channel in np.ndindex(self.channels):
-                own = np.ascontiguousarray(images[batch, *channel])
-                voxels.accumulate(lattice, u, own, weights[batch], projection[channel], gram[channel], n_threads)
-        observed, squares = map(np.asarray, np.tensordot(weights, sums, 1))
+                squares[channel] += dot(self.raster[channel], projection[channel])
+                projection[channel] += gram[channel] * self.raster[channel]
+                squares[channel] += dot(self.raster[channel], projection[channel])
         return {"observed": observed, "squares": squares, "projection": projection, "gram": gram}
 
     def maximize(self, statistics: Statistics, n_solver_steps: int, n_threads: int = 1) -> "Likelihood":
         """A generalised M-step: a few steps on alpha from where it is, then the sigma^2 that is best for it."""
         settings, variances = self.resolution.settings, np.array(self.noise_variances)
-        alpha, raster = np.empty_like(self.alpha), np.empty_like(self.raster)
+        alpha, raster = self.alpha.copy(), self.raster.copy()
         prior_squares = NOISE_WEIGHT * (NOISE_CENTRE * settings.contrast) ** 2
         for channel in np.ndindex(self.channels):
             n_observed, squares = (float(statistics[name][channel]) for name in ("observed", "squares"))
-            alpha[channel], raster[channel], explained = self.photometry.solve(
+            explained = self.photometry.solve(
                 statistics["projection"][channel],
                 statistics["gram"][channel],
                 min(float(variances[channel]), (MOST_NOISE * settings.spread) ** 2 + 1e-8 * settings.contrast**2),
-                self.alpha[channel],
+                alpha[channel],
+                raster[channel],
                 temperature=self.temperature,
                 coverage=n_observed / self.resolution.n_voxels,
                 n_steps=n_solver_steps,
@@ -173,18 +198,11 @@ class Likelihood:
         return replace(finer, alpha=alpha, raster=finer.photometry.raster(alpha, n_threads))
 
 
-def image_sums(resolution: Resolution, images: np.ndarray, n_threads: int = 1) -> np.ndarray:
-    """(n, 2, *channels): each image's number of observed voxels, and their sum of squares."""
-    channels = resolution.settings.channels
-    flat, sums = images.reshape(len(images), *channels, -1), np.empty((len(images), 2, *channels))
-
-    def add_up(batch: slice) -> None:
-        observed = np.isfinite(flat[batch])
-        sums[batch, 0] = np.count_nonzero(observed, axis=-1)
-        sums[batch, 1] = np.square(np.where(observed, flat[batch], 0)).sum(axis=-1, dtype=float)
-
-    resolution.for_batches(add_up, len(images), n_threads)
-    return sums
+def count_observed(resolution: Resolution, images: np.ndarray) -> np.ndarray:
+    """(n, *channels)."""
+    flat = images.reshape(-1, resolution.n_voxels)
+    counts = [np.count_nonzero(np.isfinite(own)) for own in flat]
+    return np.array(counts, dtype=float).reshape(len(images), *resolution.settings.channels)
 
 
 def _bounded(variance: float, settings: Settings) -> float:

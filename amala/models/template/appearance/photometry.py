@@ -1,12 +1,14 @@
 """The template I = mu_p + K_p alpha on its raster, its prior, and the solve for alpha."""
 
-from functools import lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 
 import numpy as np
 
+from amala._arrays import dot
 from amala._core.dispatch import voxels
 from amala.models.defaults import LEAST_DETAIL, WHITE, WIDE
-from amala.models.template.deformation.basis import axis_basis, kernel_variances, octaves
+from amala.models.template.appearance.template_basis import TemplateBasis
+from amala.models.template.deformation.basis import kernel_spectrum, octaves
 from amala.models.template.resolution import Resolution
 
 
@@ -16,32 +18,17 @@ class Photometry:
     def __init__(self, resolution: Resolution) -> None:
         settings, self.resolution = resolution.settings, resolution
         self.refinement = refinement = settings.refinement if resolution.shrink == 1 else 1
-        shape = tuple(size + 2 * settings.margin for size in resolution.shape)
-        bases = [axis_basis(size, size, settings.kernel_width) for size in shape]
-        nodes = [np.arange(refinement * (size - 1) + 1) / refinement for size in shape]
-        self._expand = voxels.Separable([basis.at(at) for basis, at in zip(bases, nodes, strict=True)])
-        self._contract = self._expand.transposed()
-        self.raster_shape = self._expand.shape
+        self.shape = tuple(size + 2 * settings.margin for size in resolution.shape)
+        self.raster_shape = tuple(refinement * (size - 1) + 1 for size in self.shape)
         self.mean_level = np.float32(settings.mean_level)
+        self.is_lumped = resolution.n_voxels > (settings.most_exact_voxels or np.inf)  # see `Likelihood.statistics`
         origin, step = [settings.margin * refinement] * settings.ndim, [refinement] * settings.ndim
         self.lattice = voxels.Lattice(resolution.shape, self.raster_shape, origin, step)
         self.deformation = resolution.deformation if refinement == 1 else resolution.deformation_in(refinement)
 
-        # Kernels of every width, the wide ones stronger, as in the spectrum of an image with edges.
-        widths = octaves(settings.template_width, settings.extent.max() / 4)
-        shares = np.minimum(widths / widths[0], WIDE) ** 2
-        shares /= shares.sum()
-        variances = [
-            settings.contrast**2 * share * kernel_variances(bases, width / resolution.sides)
-            for share, width in zip(shares, widths, strict=True)
-        ]
-        self.shape = shape
-        self._finest = variances[0].astype(np.float32)
-        white = np.full(shape, WHITE * settings.contrast**2 / np.prod(shape))
-        self._wider = sum(variances[1:], white).astype(np.float32)
-        # The spectrum of W'W for voxels that fall evenly between the nodes, for one image.
-        spectra = [basis.size * (2 + np.cos(basis.frequencies / refinement)) / 3 for basis in bases]
-        self._data_spectrum = reduce(np.multiply.outer, spectra).astype(np.float32)
+    @cached_property
+    def basis(self) -> TemplateBasis:
+        return TemplateBasis(self.resolution.settings, self.shape, self.refinement)
 
     def __reduce__(self) -> tuple:
         return photometry_of, (self.resolution,)
@@ -59,20 +46,44 @@ class Photometry:
         return raster[(slice(None),) * (raster.ndim - len(box)) + tuple(box)]
 
     def raster(self, alpha: np.ndarray, n_threads: int = 1) -> np.ndarray:
-        return self._expand(alpha, n_threads) + self.mean_level
+        raster = self.basis.expand(alpha, n_threads)
+        raster += self.mean_level
+        return raster
 
     def project(self, raster: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """The alpha whose raster is closest to `raster`."""
-        inverse = voxels.Separable([np.linalg.pinv(matrix.astype(float)) for matrix in self._expand.matrices])
-        return inverse(raster - self.mean_level, n_threads)
+        return self.basis.project(raster - self.mean_level, n_threads)
 
     def prior_variance(self, temperature: float) -> np.ndarray:
-        """The diagonal of Sigma_p.
+        """The diagonal of Sigma_p: kernels of every width, the wide ones stronger, as in an image with edges.
 
         Deformations can line white noise up into a texture of the template. So the narrowest kernel counts
         in full only where the temperature, which grows as the residuals are less white, keeps them from it.
         """
-        return self._wider + np.float32(max((1 - 1 / max(temperature, 1)) ** 2, LEAST_DETAIL)) * self._finest
+        settings, (first, others) = self.resolution.settings, self._spectra
+        detail = max((1 - 1 / max(temperature, 1)) ** 2, LEAST_DETAIL)
+        weighted = first * np.append(detail, np.ones(len(first) - 1))[:, None]
+        variance = np.asarray(weighted.T.astype(np.float32) @ others).reshape(self.shape)
+        variance += np.float32(WHITE * settings.contrast**2 / np.prod(self.shape))
+        return variance
+
+    @cached_property
+    def _spectra(self) -> tuple[np.ndarray, np.ndarray]:
+        """A row for each kernel: along the first axis, and across the others."""
+        settings = self.resolution.settings
+        widths = octaves(settings.template_width, settings.extent.max() / 4)
+        shares = np.minimum(widths / widths[0], WIDE) ** 2
+        spectra = [list(map(kernel_spectrum, self.shape, width / self.resolution.sides)) for width in widths]
+        first = np.array([own[0] for own in spectra]) * (settings.contrast**2 * shares / shares.sum())[:, None]
+        others = np.array([reduce(np.multiply.outer, own[1:]).ravel() for own in spectra])
+        # Their products must stay clear of the denormal range, whose arithmetic is slow.
+        return np.maximum(first, 1e-18), np.maximum(others, 1e-18).astype(np.float32)
+
+    def _data_spectrum(self, coverage: float) -> np.ndarray:
+        """That of W'W for voxels that fall evenly between the nodes."""
+        steps = (np.pi * np.arange(size) / size / self.refinement * (not self.is_lumped) for size in self.shape)
+        spectra = [(len(step) * (2 + np.cos(step)) / 3).astype(np.float32) for step in steps]
+        return np.asarray(np.multiply.outer(coverage * spectra[0], reduce(np.multiply.outer, spectra[1:])))
 
     def solve(
         self,
@@ -80,41 +91,45 @@ class Photometry:
         gram: np.ndarray,
         variance: float,
         alpha: np.ndarray,
+        raster: np.ndarray,
         *,
         temperature: float,
         coverage: float,
         n_steps: int,
         n_threads: int = 1,
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Conjugate gradients from `alpha` on (K'GK + variance inv(Sigma_p)) alpha = K'(p - G mu_p).
+    ) -> float:
+        """Conjugate gradients on (K'GK + variance inv(Sigma_p)) alpha = K'(p - G mu_p), in place on alpha and its raster.
 
-        `coverage` is about the number of images behind the statistics p and G. Returns alpha, its raster I,
-        and 2 I'p - I'GI, the part of the images' sum of squares that I explains.
+        `coverage` is about the number of images behind the statistics p and G. Returns 2 I'p - I'GI, the part of
+        the images' sum of squares that the raster I explains.
         """
+        times_gram = partial(np.multiply, gram) if self.is_lumped else partial(voxels.gram_product, gram, n_threads=n_threads)
         ridge = np.float32(variance) / self.prior_variance(temperature)
-        preconditioner = 1 / (np.float32(coverage) * self._data_spectrum + ridge)
-        alpha, raster = alpha.copy(), self.raster(alpha, n_threads)
-        unexplained = projection - voxels.gram_product(gram, raster, n_threads)
-        residual = self._contract(unexplained, n_threads) - ridge * alpha
+        scale = self._data_spectrum(coverage)
+        scale += ridge
+        unexplained = projection - times_gram(raster)
+        residual = self.basis.contract(unexplained, n_threads)
+        residual -= ridge * alpha
         direction, previous = np.zeros_like(alpha), np.inf
-        for _ in range(n_steps):
-            preconditioned = preconditioner * residual
-            size = _dot(residual, preconditioned)
+        for step in range(n_steps, 0, -1):
+            preconditioned = residual / scale
+            size = dot(residual, preconditioned)
             direction *= np.float32(size / previous)
             direction += preconditioned
-            change = self._expand(direction, n_threads)
-            response = voxels.gram_product(gram, change, n_threads)
-            product = self._contract(response, n_threads) + ridge * direction
-            curvature = _dot(direction, product)
+            change = self.basis.expand(direction, n_threads)
+            response, restraint = times_gram(change), np.multiply(ridge, direction, out=preconditioned)
+            curvature = dot(change, response) + dot(direction, restraint)
             if not (size > 1e-30 and curvature > 0):
                 break
-            length, previous = np.float32(size / curvature), size
-            alpha += length * direction
-            raster += length * change
-            residual -= length * product
-            unexplained -= length * response
+            length, previous = size / curvature, size
+            for total, factor, term in ((alpha, length, direction), (raster, length, change), (unexplained, -length, response)):
+                _add_multiple(total, factor, term)
+            if step > 1:
+                restraint += self.basis.contract(response, n_threads)
+                _add_multiple(residual, -length, restraint)
+            del preconditioned, change, response, restraint
         unexplained += projection
-        return alpha, raster, float(np.sum(raster * unexplained, dtype=float))
+        return dot(raster, unexplained)
 
 
 @lru_cache(maxsize=8)
@@ -122,5 +137,7 @@ def photometry_of(resolution: Resolution) -> Photometry:
     return Photometry(resolution)
 
 
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    return float(np.dot(a.ravel(), b.ravel()))
+def _add_multiple(total: np.ndarray, factor: float, term: np.ndarray) -> None:
+    from scipy.linalg.blas import saxpy
+
+    saxpy(term.reshape(-1), total.reshape(-1), a=factor)

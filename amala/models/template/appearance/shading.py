@@ -6,6 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from amala._core.bands import gaussian_band
 from amala._core.dispatch import voxels
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.resolution import Resolution
@@ -22,8 +23,8 @@ def _averaging(
 ) -> voxels.Separable:
     """At the points, the Gaussian means of values at the centres."""
     along = zip(points, centres, settings.voxel, strict=True)
-    kernels = [voxels.gaussian_kernel(np.clip(at, of[0], of[-1]), of, width / side) for at, of, side in along]
-    return voxels.Separable([kernel / kernel.sum(axis=1, keepdims=True) for kernel in kernels])
+    kernels = (gaussian_band(np.clip(at, of[0], of[-1]), of, width / side) for at, of, side in along)
+    return voxels.Separable([kernel.normalized() for kernel in kernels])
 
 
 def to_knots(resolution: Resolution, width: float) -> voxels.Separable:

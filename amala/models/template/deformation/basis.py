@@ -48,31 +48,22 @@ def axis_basis(size: int, n_functions: int, kernel_width: float) -> AxisBasis:
     return AxisBasis(size, centres, width, np.linalg.solve(factor, closest.T).T)
 
 
-def kernel_variances(bases: Sequence[AxisBasis], widths: Sequence[float]) -> np.ndarray:
-    """The variance of each coefficient of a field with variance 1 and a Gaussian correlation.
+def kernel_spectrum(size: int, width: float) -> np.ndarray:
+    """The variance of each coefficient of a field with variance 1 and a Gaussian correlation, along one axis.
 
-    `widths` is the correlation's width along each axis, in voxels. The kernel is reflected at the edges,
-    which makes it diagonal in cosines.
+    The kernel is reflected at the edges, which makes it diagonal in cosines.
     """
-    spectra = []
-    for basis, width in zip(bases, widths, strict=True):
-        every_frequency = np.pi * np.arange(basis.size) / basis.size
-        spectrum = np.exp(-0.5 * np.minimum((width * every_frequency) ** 2, 100))
-        spectrum[0] /= 2
-        spectra.append(spectrum[: len(basis.centres)] / spectrum.sum())
-    return np.asarray(reduce(np.multiply.outer, spectra))
+    spectrum = np.exp(-0.5 * np.minimum((width * np.pi * np.arange(size) / size) ** 2, 100))
+    spectrum[0] /= 2
+    return np.asarray(spectrum / spectrum.sum())
+
+
+def kernel_variances(bases: Sequence[AxisBasis], widths: Sequence[float]) -> np.ndarray:
+    """Likewise for the products of these bases. `widths` are in each axis's voxels."""
+    along = zip(bases, widths, strict=True)
+    return np.asarray(reduce(np.multiply.outer, [kernel_spectrum(x.size, w)[: len(x.centres)] for x, w in along]))
 
 
 def octaves(narrowest: float, widest: float) -> np.ndarray:
     """Widths that double from `narrowest` until they have reached about `widest`."""
     return narrowest * 2.0 ** np.arange(max(round(np.log2(widest / narrowest)), 0) + 1)
-
-
-def tent_weights(points: np.ndarray, nodes: np.ndarray) -> np.ndarray:
-    """The matrix from evenly spaced `nodes` to evenly spaced `points`, continuing the edge values.
-
-    It interpolates linearly if the points are the finer, and averages if they are the coarser.
-    """
-    width = max(np.diff(points).max(initial=1e-9), np.diff(nodes).max(initial=1e-9))
-    tents = np.maximum(1 - np.abs(np.clip(points, nodes[0], nodes[-1])[:, None] - nodes) / width, 0)
-    return np.asarray(tents / tents.sum(axis=1, keepdims=True))

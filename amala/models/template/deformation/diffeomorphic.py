@@ -10,7 +10,7 @@ from amala.models.template.deformation.coordinates import Coordinates
 from amala.models.template.deformation.small import PullBack, SmallDeformation
 from amala.models.template.settings import Settings
 
-BATCH_NODES = 1 << 15  # for each thread: so many keep the stages of the flow in its cache
+BATCH_NODES = 1 << 14  # for each thread: so many keep the records of the flow in its cache
 
 
 class Diffeomorphism(SmallDeformation):
@@ -34,22 +34,27 @@ class Diffeomorphism(SmallDeformation):
         splines = list(map(spline_weights, points, sizes, n_nodes))
         along = zip(splines, self.basis.matrices, strict=True)
         self._velocity = voxels.Separable([np.linalg.pinv(spline) @ matrix for spline, matrix in along])
-        self._velocity_transposed = self._velocity.transposed()
         self._flow = voxels.Flow(self._velocity.shape, settings.n_squarings, gain * spacing)
         self.basis = voxels.Separable(splines)
 
-    def coefficients(self, z: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, PullBack]:
-        velocity, pull_back = super().coefficients(z, n_threads)
-        at_nodes, stages = self._flow.forward(self._velocity(velocity, n_threads), n_threads)
+    def coefficients(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+        return self._flow.forward(self._velocity(super().coefficients(z, n_threads), n_threads), False, n_threads)[0]
+
+    def linearized(self, z: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, PullBack]:
+        velocity, pull_back = super().linearized(z, n_threads)
+        at_nodes, records = self._flow.forward(self._velocity(velocity, n_threads), True, n_threads)
 
         def pull_back_through_flow(gradient: np.ndarray, factor: float) -> np.ndarray:
-            at_start = self._flow.backward(stages, gradient, n_threads)
-            return pull_back(self._velocity_transposed(at_start, n_threads), factor)
+            at_start = self._flow.backward(records, gradient, n_threads)
+            return pull_back(self._velocity.transposed()(at_start, n_threads), factor)
 
         return at_nodes, pull_back_through_flow
 
+    def quick_inverse(self, z: np.ndarray) -> np.ndarray:
+        return np.asarray(self.displacement(-z[None])[0])
+
     def batches(self, n_images: int, n_threads: int) -> list[slice]:
-        return runs(n_images, BATCH_NODES // int(np.prod(self._flow.shape)) * n_threads)
+        return runs(n_images, max(BATCH_NODES // int(np.prod(self._flow.shape)), 1) * n_threads)
 
 
 def spline_weights(points: np.ndarray, size: int, n_nodes: int) -> np.ndarray:

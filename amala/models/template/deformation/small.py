@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from amala._core.dispatch import voxels
+from amala._core.fields import invert
 from amala.models.template.deformation.coordinates import Coordinates
 
 # (a gradient in the coefficients, a factor) -> that many times the gradient in z
@@ -27,20 +28,27 @@ class SmallDeformation:
         self._tensor_size = int(np.prod(self._tensor_shape))
         self.slots = np.ravel_multi_index((self.axis, *self.function), self._tensor_shape)
 
-    def coefficients(self, z: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, PullBack]:
-        """Those of the displacement in `basis`, and the transpose of their derivative in z."""
+    def linearized(self, z: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, PullBack]:
+        """`coefficients`, and the transpose of their derivative in z."""
 
         def pull_back(gradient: np.ndarray, factor: float) -> np.ndarray:
             return voxels.gather(gradient.reshape(-1, self._tensor_size), self.slots, factor * self.scale, n_threads)
 
+        return SmallDeformation.coefficients(self, z, n_threads), pull_back
+
+    def coefficients(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
+        """Those of the displacement in `basis`."""
         tensor = voxels.scatter(np.ascontiguousarray(z, float), self.slots, self.scale, self._tensor_size, n_threads)
-        return tensor.reshape(-1, *self._tensor_shape), pull_back
+        return tensor.reshape(-1, *self._tensor_shape)
 
     def batches(self, n_images: int, n_threads: int) -> list[slice]:
-        """The runs of images for which to ask for `coefficients`."""
+        """The runs of images for which to ask for `linearized`."""
         return [slice(None)]
 
     def displacement(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """(n, ndim, *shape)."""
-        parts = [self.coefficients(z[batch], n_threads)[0] for batch in self.batches(len(z), n_threads)]
-        return self.basis(np.concatenate(parts), n_threads)
+        return self.basis(self.coefficients(z, n_threads), n_threads)
+
+    def quick_inverse(self, z: np.ndarray) -> np.ndarray:
+        """Of one displacement that is in voxels, to a small part of one."""
+        return invert(self.displacement(z[None])[0])
