@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 Arrays = dict[str, np.ndarray]
+_RUN = 512
 
 
 class Storable(Protocol):
@@ -47,5 +48,7 @@ def row_sums(array: np.ndarray) -> np.ndarray:
 
 
 def dot(first: np.ndarray, second: np.ndarray) -> float:
-    """Over all axes, summed in float64."""
-    return float(np.einsum("i,i", first.ravel(), second.ravel(), dtype=float))
+    """Over all axes. Short runs are summed in the arrays' own precision, and those sums in float64."""
+    first, second, whole = first.ravel(), second.ravel(), first.size // _RUN * _RUN
+    runs = np.vecdot(first[:whole].reshape(-1, _RUN), second[:whole].reshape(-1, _RUN))
+    return float(runs.sum(dtype=float) + first[whole:].astype(float) @ second[whole:])

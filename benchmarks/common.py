@@ -98,7 +98,10 @@ def import_all() -> None:
 def processor() -> str:
     """Its kind, as well as can be told."""
     lines = Path("/proc/cpuinfo").read_text().splitlines() if platform.system() == "Linux" else []
-    return " ".join(sorted({x for x in lines if x.startswith(("model", "cpu family", "CPU part"))})) or platform.processor()
+    return (
+        " ".join(sorted({x for x in lines if x.startswith(("model", "cpu family", "CPU part"))}))
+        or platform.processor()
+    )
 
 
 def machine() -> str:

@@ -17,7 +17,7 @@ from scipy import linalg, ndimage
 
 from amala.imaging.image import Grid, Image
 from amala.imaging.transform import SubjectTransform
-from amala.io.export import write_image, write_labels, write_warps
+from amala.io.export import write_image, write_inverse_warp, write_labels, write_warp
 from amala.io.inputs.sources import read_image
 from amala.io.views import View
 
@@ -70,7 +70,8 @@ def compare(path: Path, rng: np.random.Generator) -> dict[str, tuple[np.ndarray,
     warped = np.nan_to_num(transform.to_template(subject.data))
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
     views = View.of(template, kind), View.of(own, kind)
-    warp, inverse_warp = map(str, write_warps(folder / "subject", transform, *views))
+    [warp] = map(str, write_warp(folder / "warp", transform, *views))
+    [inverse_warp] = map(str, write_inverse_warp(folder / "inverse_warp", transform, *views))
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),

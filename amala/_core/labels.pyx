@@ -56,10 +56,39 @@ def encode(labels):
         values = np.union1d(labels, [0])
         return values, np.searchsorted(values, labels).astype(np.int32)
     # Counting is many times faster than sorting.
-    flat = labels.astype(np.intp, order="C").ravel()
-    present = np.bincount(flat, minlength=1) > 0
-    present[0] = True
-    return np.flatnonzero(present), (np.cumsum(present, dtype=np.int32) - 1).take(flat).reshape(labels.shape)
+    result = labels.astype(np.int32, order="C")
+    cdef int32_t[::1] codes = result.reshape(-1), places = np.zeros(int(labels.max(initial=0)) + 1, np.int32)
+    cdef Py_ssize_t i
+    places[0] = 1
+    with nogil:
+        for i in range(codes.shape[0]):
+            places[codes[i]] = 1
+    values, places = np.flatnonzero(places), np.cumsum(places, dtype=np.int32) - 1
+    with nogil:
+        for i in range(codes.shape[0]):
+            codes[i] = places[codes[i]]
+    return values, result
+
+
+def count_agreement(const int32_t[::1] codes, const int32_t[::1] places, const int32_t[::1] others, int32_t n):
+    """(3, n): how often each number below n stands in places[codes], in `others`, and in both at once."""
+    if len(codes) != len(others) or np.min(codes) < 0 or np.max(codes) >= len(places):
+        raise ValueError("the codes do not fit")
+    if min(np.min(places), np.min(others)) < 0 or max(np.max(places), np.max(others)) > n:
+        raise ValueError("the codes are out of range")
+    result = np.zeros((3, n + 1), np.int64)
+    cdef int64_t[:, ::1] counts = result
+    cdef Py_ssize_t i = 0, start
+    cdef int32_t own
+    with nogil:
+        while i < codes.shape[0]:
+            start, own = i, places[codes[i]]
+            while i < codes.shape[0] and codes[i] == codes[start] and others[i] == others[start]:
+                i += 1
+            counts[0, own] += i - start
+            counts[1, others[start]] += i - start
+            counts[2, own] += (i - start) * (own == others[start])
+    return result[:, :n]
 
 
 cdef inline bint is_uniform(const int32_t* codes, const Cell* cell) noexcept nogil:

@@ -11,12 +11,14 @@ import numpy as np
 
 from amala._arrays import Arrays
 from amala._checks import seed_from
+from amala._digits import shortened
 from amala._errors import InputError
 from amala.estimators.atlas import Atlas
 from amala.estimators.base import fit_of, new_sources
 from amala.estimators.mixture import AtlasMixture
 from amala.estimators.registering import table_of
 from amala.estimators.registration import Registration
+from amala.estimators.saving import IMAGES
 from amala.io import export
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Images
@@ -34,8 +36,7 @@ _POINTS = r"\.(csv|mrk\.json)"
 FIT_FILES = rf"atlas\.npz|subjects\.csv|report\.html|template(_\d+)?(_labels|_variability)?{IMAGE_FILE}"
 FIT_FILES += rf"|template(_\d+)?_landmarks{_POINTS}"
 SAMPLE_FILES = rf"sample_\d+(_labels)?{IMAGE_FILE}"
-_REGISTERED = "warped|labels|jacobian|warp|inverse_warp|displacement_sd|label_probabilities|deviation"
-_REGISTERED += "|carried|carried_labels"
+_REGISTERED = "|".join([*IMAGES, "carried", "carried_labels"])
 _BATCH_VOXELS = 1 << 22
 
 
@@ -113,7 +114,7 @@ def write_carried(registrations: Sequence[Registration], extras: Sequence[Carrie
         if is_labels:
             export.write_labels(folder / f"{stem}_labels", carried, *place)
         else:
-            export.write_image(folder / stem, np.nan_to_num(carried), *place)
+            export.write_image(folder / stem, shortened(np.nan_to_num(carried)), *place)
 
 
 def write_tables(registrations: Sequence[Registration], folder: Path) -> Arrays:

@@ -24,6 +24,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--carry-labels", metavar="DIR", help="a label map of each subject, likewise")
     parser.add_argument("--carry-points", metavar="PATH", help="points of each subject, to carry onto the template")
     parser.add_argument("--template-points", metavar="FILE", help="points of the template, to carry onto each subject")
+    parser.add_argument(
+        "--files", metavar="A,B", help="write only these for each image, such as labels,jacobian; or none"
+    )
     parser.add_argument("--no-report", action="store_true", help=f"do not write {REPORT}")
     flags.add_matching_flags(parser)
     flags.add_run_flags(parser)
@@ -36,6 +39,7 @@ def run(arguments: Namespace) -> None:
     from amala.estimators.base import new_sources
     from amala.estimators.loading import load_kind
     from amala.estimators.registering import announce_registrations
+    from amala.estimators.saving import chosen_files
     from amala.io.inputs.summary import summary_of
     from amala.io.workspace import claimed_folder
 
@@ -43,11 +47,14 @@ def run(arguments: Namespace) -> None:
     model = load_kind(arguments.atlas, ("atlas", "mixture"), **options)
     inputs = flags.one_or_list(arguments.inputs)
     sources = new_sources(model, inputs, arguments.masks, arguments.covariates)
+    chosen_files(arguments.files, model._fit.fitted, sources[0], arguments.draws)  # before anything is replaced
     extras = outputs.find_carried(sources, inputs, arguments.carry, arguments.carry_labels)
     points = CarriedPoints.read(model, sources, arguments.carry_points, arguments.template_points)
     with claimed_folder(arguments.output, outputs.registration_files(sources), arguments.overwrite) as folder:
         print(summary_of(sources, with_labels=False), flush=True)
-        registrations = model.register(sources, n_draws=arguments.draws, output=folder, client=arguments.scheduler)
+        registrations = model.register(
+            sources, n_draws=arguments.draws, output=folder, files=arguments.files, client=arguments.scheduler
+        )
         outputs.write_carried(registrations, extras, folder)
         points.write(registrations, folder)
         table = outputs.write_tables(registrations, folder)

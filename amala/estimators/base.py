@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -13,12 +13,14 @@ from amala._errors import InputError
 from amala._feedback import warn_of
 from amala.estimators.registering import Request, announce_registrations, judge_registrations, register
 from amala.estimators.registration import Registration
+from amala.estimators.saving import Files, chosen_files
 from amala.execution.dask.connection import Cluster, connected
 from amala.io.inputs.covariates import Table
 from amala.io.inputs.listing import Images
 from amala.io.inputs.sources import Source, check_sources, collect_sources, labels_or_target
 from amala.io.points.files import PointSets
 from amala.io.storage import PathLike
+from amala.models.template.appearance.likelihood import RASTER_STATISTICS
 from amala.models.template.plan import Phase
 from amala.pipeline.covariates import for_new_images
 from amala.pipeline.fits import AtlasFit, Fit, MixtureFit
@@ -178,6 +180,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
                 models = [self._model(data, phase) for phase in data.plan]
                 with showing(data.plan, start := saved.progress(models), self.progress) as bar:
                     end = run_phases(models, start, callbacks=[saved, bar])  # Algorithm 1, once a phase
+                end = replace(end, state=end.state.without(RASTER_STATISTICS))
                 self._adopt(self._summarize(data, end))  # the subjects' table and the vote of their labels
         self._digest = saved.digest()
         warn_of(judge_fit(self._fit.history, self._fit.fitted, self.subjects_))
@@ -193,6 +196,7 @@ class GenerativeEstimator(Estimator[Density], ABC):
         n_draws: int = 0,
         random_state: RandomState = None,
         output: PathLike | None = None,
+        files: Files = None,
         client: Cluster = None,
     ) -> list[Registration]:
         """Match each image to the template, for its warps, its Jacobian and the atlas's labels.
@@ -213,6 +217,8 @@ class GenerativeEstimator(Estimator[Density], ABC):
             Of the draws. By default the model's own.
         output : path, optional
             A folder, to which the files of `Registration.save` are written as the images are matched.
+        files : str or list of str, optional
+            Write only these there, such as ["labels", "jacobian"].
         client : distributed.Client or str, optional
             As in `fit`.
 
@@ -222,7 +228,8 @@ class GenerativeEstimator(Estimator[Density], ABC):
             One for each image, in their order.
         """
         sources, fit = new_sources(self, images, masks, covariates), self._fit
-        request = Request.of(n_draws, self.random_state if random_state is None else random_state, output)
+        names = None if files is None else chosen_files(files, fit.fitted, sources[0], n_draws)
+        request = Request.of(n_draws, self.random_state if random_state is None else random_state, output, names)
         check_draws(n_draws, len(sources), fit.fitted.parameters.resolution.dim)
         chosen = np.zeros(len(sources), int)
         if isinstance(fit, MixtureFit):

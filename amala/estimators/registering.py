@@ -10,6 +10,7 @@ import numpy as np
 from amala._arrays import Arrays
 from amala._checks import RandomState, check_count, seed_from
 from amala._core.threads import thread_count
+from amala._errors import InputError
 from amala.estimators.registration import Registration, RegistrationData
 from amala.execution.dask.connection import Cluster
 from amala.io.inputs.sources import Source
@@ -34,12 +35,18 @@ class Request:
     n_draws: int
     seed: int
     folder: Path | None
+    files: tuple[str, ...] | None
 
     @classmethod
-    def of(cls, n_draws: int, random_state: RandomState, output: PathLike | None) -> "Request":
+    def of(
+        cls, n_draws: int, random_state: RandomState, output: PathLike | None, files: tuple[str, ...] | None
+    ) -> "Request":
         if n_draws != 0:
             check_count("n_draws (--draws)", n_draws, minimum=FEWEST_DRAWS, limit=(MOST_DRAWS, "50 will do"))
-        return cls(n_draws, seed_from(random_state) if n_draws else 0, None if output is None else make_folder(output))
+        if files is not None and output is None:
+            raise InputError("files chooses what is written to a folder; give that as output")
+        seed = seed_from(random_state) if n_draws else 0
+        return cls(n_draws, seed, None if output is None else make_folder(output), files)
 
 
 def register(
@@ -98,7 +105,7 @@ def _register_block(
         if is_previewed(block.indices[number], row.flag):
             row = replace(row, planes=plane_of(fitted, block.images[number], row.z))
         registration = Registration(fitted, row, max(n_threads // len(rows), 1))
-        registration.save(folder)
+        registration.save(folder, files=request.files)
         return registration._measured()
 
     return map_images(save, range(len(rows)), fitted.frame.grid, n_threads)

@@ -1,6 +1,5 @@
 """One subject matched to an atlas."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -14,18 +13,17 @@ from amala._core.threads import Item
 from amala._errors import InputError
 from amala._feedback import warn
 from amala._pickles import old_names
+from amala.estimators.saving import Files, chosen_files, write_files
 from amala.imaging import points as carrying
 from amala.imaging.image import Grid, Image
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors
-from amala.io import export
 from amala.io.inputs.listing import ImageLike
 from amala.io.inputs.sources import read_image, read_label_map
-from amala.io.points.files import PointsLike, carry_given, write_points
+from amala.io.points.files import PointsLike, carry_given
 from amala.io.points.pairing import view_of
 from amala.io.storage import PathLike
-from amala.io.views import View
 from amala.io.workspace import make_folder
 from amala.pipeline.blocks import Subject, masked_alike
 from amala.pipeline.covariates import columns_of
@@ -318,7 +316,7 @@ class Registration:
         views = self._fitted.view, view_of(self._subject.source)
         return carry_given(points, partial(carrying.to_subject, self._transform), *views, "the template")
 
-    def save(self, folder: PathLike) -> list[Path]:
+    def save(self, folder: PathLike, *, files: Files = None) -> list[Path]:
         """Write NAME_warped, _labels, _landmarks, _jacobian, _warp and _inverse_warp.
 
         With draws, also NAME_displacement_sd and NAME_label_probabilities, and with covariates NAME_deviation.
@@ -328,33 +326,16 @@ class Registration:
         ----------
         folder : path
             It is made if need be.
+        files : str or list of str, optional
+            Write only these, such as ["labels", "jacobian"].
 
         Returns
         -------
         list of Path
             The files that were written.
         """
-        make_folder(folder)
-        stem, kind = os.path.join(folder, self.name), self._subject.source.header()[1]
-        template, own = self._fitted.frame.grid, self._subject.grid
-        in_itk = self._subject.source.itk_grid()
-        views = self._fitted.view, View.of(own, kind, in_itk)
-        written = [
-            *export.write_image(Path(f"{stem}_warped"), np.nan_to_num(self.warped), template, kind),
-            *export.write_image(Path(f"{stem}_jacobian"), self.jacobian, template, kind),
-            *export.write_warps(stem, self._transform, *views),
-        ]
-        if self.labels is not None:
-            written += export.write_labels(Path(f"{stem}_labels"), self.labels, own, kind, in_itk)
-        if self.deviation is not None:
-            written += export.write_image(Path(f"{stem}_deviation"), np.nan_to_num(self.deviation), template, kind)
-        if marks := self._fitted.landmarks:
-            written += write_points(f"{stem}_landmarks", carrying.to_subject(self._transform, marks), views[1])
-        if len(self._matched.draws):
-            written += export.write_image(Path(f"{stem}_displacement_sd"), self.displacement_sd, own, kind, in_itk)
-            if maps := list(self.label_probabilities.values()):
-                written += export.write_stack(Path(f"{stem}_label_probabilities"), np.array(maps), own, kind, in_itk)
-        return written
+        names = chosen_files(files, self._fitted, self._subject.source, len(self._matched.draws))
+        return write_files(self, make_folder(folder), names)
 
     @property
     def _is_like_training(self) -> bool:

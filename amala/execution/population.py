@@ -11,6 +11,7 @@ from amala._core.threads import Result
 
 FAN_IN = 4
 BLOCK_VOXELS, FEWEST_IMAGES, MOST_IMAGES = 1 << 22, 8, 256
+MOST_VOXELS = 3 << 23  # for whose sake a block has fewer images than the fewest
 
 
 class Block(Protocol):
@@ -56,7 +57,8 @@ class ResumablePopulation(Population, Protocol):
 
 def split_into_blocks(n_images: int, n_voxels: int) -> list[range]:
     """The blocks follow from the data alone, never from the machine, because they fix the order of sums."""
-    n_blocks = -(-n_images // int(np.clip(BLOCK_VOXELS // n_voxels, FEWEST_IMAGES, MOST_IMAGES)))
+    fewest = np.clip(MOST_VOXELS // n_voxels, 1, FEWEST_IMAGES)
+    n_blocks = -(-n_images // int(np.clip(BLOCK_VOXELS // n_voxels, fewest, MOST_IMAGES)))
     return [range(n_images * i // n_blocks, n_images * (i + 1) // n_blocks) for i in range(n_blocks)]
 
 

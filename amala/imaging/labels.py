@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from amala._core.labels import FULL_VOTE, Shares, encode, vote
+from amala._core.labels import FULL_VOTE, Shares, count_agreement, encode, vote
 from amala._errors import InputError
 from amala.imaging.image import Image
 from amala.imaging.transform import SubjectTransform
@@ -36,9 +36,9 @@ class LabelAtlas:
     @classmethod
     def vote(cls, labels: Image, transform: SubjectTransform) -> "LabelAtlas":
         """One subject's vote, split by linear weights, at each voxel of the template that it reaches."""
-        values, codes = encode(labels.data)
-        table = vote(transform.template_pullback(), codes, n_threads=transform.n_threads)
-        return cls(transform.template_grid.shape, values, _sparse(*table, len(values)), 1)
+        (values, codes), pullback, n_threads = encode(labels.data), transform.template_pullback(), transform.n_threads
+        del transform  # its fields are large
+        return cls(pullback.target_shape, values, _sparse(*vote(pullback, codes, n_threads=n_threads), len(values)), 1)
 
     def __add__(self, other: "LabelAtlas") -> "LabelAtlas":
         if other.shape != self.shape:
@@ -89,9 +89,10 @@ class LabelAtlas:
 
     def counts_against(self, labels: Image, transform: SubjectTransform) -> NDArray[np.int64]:
         """(3, len(values)): the voxels of each label in a subject's own map, in that of `carry`, and in both."""
-        (values, codes), carried, n = encode(labels.data), self._choose(transform).ravel(), len(self.values)
-        own = np.where(np.isin(values, self.values), np.searchsorted(self.values, values), n)[codes.ravel()]
-        return np.array([np.bincount(some, minlength=n)[:n] for some in (own, carried, own[own == carried])])
+        carried, n = self._choose(transform), len(self.values)
+        values, codes = encode(labels.data)
+        places = np.where(np.isin(values, self.values), np.searchsorted(self.values, values), n)
+        return count_agreement(codes.ravel(), places.astype(np.int32), carried.ravel(), n)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         return {

@@ -6,7 +6,6 @@ gives the same bytes. `itk` is where ITK places the file that a volume belongs t
 
 import gzip
 import os
-import zlib
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._digits import rounded_to
 from amala.imaging.image import Grid, Kind
 from amala.imaging.labels import label_dtype
 from amala.imaging.transform import SubjectTransform
@@ -23,8 +23,8 @@ from amala.io.views import View, field_for_itk, is_picture, nifti_affine, square
 
 _LONGEST_NIFTI1_AXIS = 2**15 - 1
 _MILLIMETRES_PER_CENTIMETRE = 10
-_SAMPLED_VOXELS = 1024
-_WORTHWHILE_RATIO = 0.75  # of compressed to plain size
+_WARP_STEP = 1 / 250  # of a voxel
+_MOST_BYTES_AT_ONCE = 1 << 28
 
 
 def write_image(
@@ -58,14 +58,15 @@ def write_labels(stem: PathLike, labels: np.ndarray, grid: Grid, kind: Kind, itk
     return [_write_png(stem, labels.astype(f"u{labels.itemsize}", copy=False))]
 
 
-def write_warps(stem: PathLike, transform: SubjectTransform, template: View, subject: View) -> list[Path]:
-    """STEM_warp and STEM_inverse_warp, between the template and the subject as ITK sees their files."""
+def write_warp(stem: PathLike, transform: SubjectTransform, template: View, subject: View) -> list[Path]:
+    """Between the template and the subject as ITK sees their files."""
+    return [_write_field(stem, *field_for_itk(transform.warp(), template, subject))]
+
+
+def write_inverse_warp(stem: PathLike, transform: SubjectTransform, template: View, subject: View) -> list[Path]:
     lattice = subject.storable()
     backward = transform if lattice is subject else replace(transform, subject_grid=lattice.grid)
-    return [
-        _write_warp(f"{stem}_warp", *field_for_itk(transform.warp(), template, subject)),
-        _write_warp(f"{stem}_inverse_warp", *field_for_itk(backward.inverse_warp(), lattice, template)),
-    ]
+    return [_write_field(stem, *field_for_itk(backward.inverse_warp(), lattice, template))]
 
 
 def write_stack(stem: PathLike, data: np.ndarray, grid: Grid, kind: Kind, itk: Grid | None = None) -> list[Path]:
@@ -82,8 +83,9 @@ def _on_grid(data: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return np.asarray(data)
 
 
-def _write_warp(stem: PathLike, vectors: np.ndarray, grid: Grid) -> Path:
+def _write_field(stem: PathLike, vectors: np.ndarray, grid: Grid) -> Path:
     """ITK's displacement field: (X, Y, Z, 1, ndim), intent 1007, LPS."""
+    vectors = rounded_to(vectors, _WARP_STEP * grid.spacing.min())
     return _write_nifti(stem, _channels_last(vectors, 5), grid, intent="vector")
 
 
@@ -104,6 +106,7 @@ def _eight_bits(data: np.ndarray) -> NDArray[np.uint8]:
 
 def _write_nifti(stem: PathLike, data: np.ndarray, grid: Grid, itk: Grid | None = None, intent: str = "none") -> Path:
     import nibabel
+    from imagecodecs import gzip_encode
 
     version = nibabel.Nifti1Image if max(data.shape) <= _LONGEST_NIFTI1_AXIS else nibabel.Nifti2Image
     affine = nifti_affine(grid)
@@ -117,19 +120,13 @@ def _write_nifti(stem: PathLike, data: np.ndarray, grid: Grid, itk: Grid | None 
     image.header.set_xyzt_units("mm")
     image.header.set_intent(intent)
     path = Path(os.fspath(stem) + ".nii.gz")
-    with (
-        atomic_path(path) as partial,
-        partial.open("wb") as file,
-        gzip.GzipFile("", "wb", _gzip_level(data), file, mtime=0) as stream,
-    ):
-        image.to_stream(stream)
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        if data.nbytes <= _MOST_BYTES_AT_ONCE:  # libdeflate is three times as fast as zlib, but cannot stream
+            file.write(gzip_encode(image.to_bytes(), level=1))
+        else:
+            with gzip.GzipFile("", "wb", 1, file, mtime=0) as stream:
+                image.to_stream(stream)
     return path
-
-
-def _gzip_level(data: np.ndarray) -> int:
-    """Deflating the floats of a warp takes longer than computing them, and saves a tenth. Those are stored."""
-    sample = data.flat[np.linspace(0, data.size - 1, min(data.size, _SAMPLED_VOXELS), dtype=np.intp)]
-    return int(len(zlib.compress(sample.tobytes(), 1)) < _WORTHWHILE_RATIO * sample.nbytes)
 
 
 def _write_tiff(stem: PathLike, data: np.ndarray, grid: Grid) -> Path:

@@ -63,6 +63,7 @@ def save_arrays(
 def write_member(archive: zipfile.ZipFile, name: str, array: np.ndarray, compress: bool = False) -> None:
     info = zipfile.ZipInfo(f"{name}.npy")  # dated 1980, where a bare name could take today's date
     info.compress_type = zipfile.ZIP_DEFLATED if compress else zipfile.ZIP_STORED
+    info._compresslevel = 1  # type: ignore[attr-defined]  # it has no public name before Python 3.13
     with archive.open(info, "w", force_zip64=True) as member:
         np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 

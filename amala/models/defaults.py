@@ -50,6 +50,7 @@ NOISE_WEIGHT = 3.0  # a_p, the least that the paper's prior allows
 NOISE_CENTRE = 0.1  # sigma_0 over the images' contrast; at that weight it only keeps sigma from zero
 LEAST_NOISE = 0.002  # sigma over the contrast; below it float32 statistics no longer resolve sigma
 MOST_NOISE = 2.0  # sigma over the images' SD about their mean: what all agree on is not noise, however rough
+KEPT_SHARE_OF_NOISE = 0.01  # a finished template is rounded to this, about the error of the mean of 100,000 images
 # The part of the temperature that is due to correlation grows with the misfit that it causes. In full it runs away.
 TEMPERATURE_POWER, MOST_TEMPERATURE = 0.3, 30
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from amala._arrays import Arrays, add_arrays, nest, part_of
+from amala._digits import shortened
 from amala.execution.population import Population
 from amala.imaging.alignment.frame import Frame
 from amala.models.mixture.model import Mixture
@@ -62,7 +63,7 @@ class AtlasFit:
         fitted, table = learn_landmarks(data, fitted, select, table)  # after the vote, which may flag more
         fitted, table = learn_deviations(data, fitted, select, table)
         previews = make_previews(data, fitted, select, table)
-        return cls(fitted, mean, name_traces(history, fitted), table, data.seed, previews, gram)
+        return cls(fitted, shortened(mean), name_traces(history, fitted), table, data.seed, previews, gram)
 
     @property
     def components(self) -> tuple["AtlasFit", ...]:

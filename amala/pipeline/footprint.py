@@ -21,8 +21,8 @@ OVERHEAD = 60e6  # bytes: dense matrices, batches, and libraries that are loaded
 # Bytes a voxel:
 READING = 40  # of the largest image, while it is decoded and aligned
 PILOT = 12  # of each image from which the frame is built
-TEMPLATE = 330  # of the template: statistics (start, current, new), parameters and the solver's vectors
-STATISTICS = 70  # of each partial sum that waits in the tree
+TEMPLATE = 100  # of the template: statistics (start, current, new), parameters and the solver's vectors
+STATISTICS = 10  # of each partial sum that waits in the tree
 IMAGE = 8  # of each image in memory, with and without its shading
 SAMPLE = 8  # of each drawn image, in working and in the user's grey levels
 # Bytes a coordinate of z:

@@ -40,7 +40,7 @@ def write_model(path: PathLike, fit: Fit, options: AtlasOptions, **notes: object
         name: np.array(x.tolist()) if x.dtype == object else x for name, x in arrays.items() if "previews." not in name
     }
     metadata |= {"options": encode_options(lasting_options(options)), "amala": __version__, **notes}
-    save_arrays(_file_of(path), kept, metadata, metadata["kind"], version)
+    save_arrays(_file_of(path), kept, metadata, metadata["kind"], version, compress=True)
 
 
 @contextmanager

@@ -7,11 +7,13 @@ from operator import add
 import numpy as np
 
 from amala._arrays import Arrays, evenly_spaced, join_arrays
+from amala.execution.population import runs
 from amala.imaging.defaults import FAILED_OVERLAP, FEWEST_TO_DISAGREE
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors, volume_spread
 from amala.models.template.block_state import Selector
+from amala.models.template.resolution import BATCH_VOXELS
 from amala.pipeline.blocks import ImageBlock, Subject, map_images
 from amala.pipeline.fitted import FittedTemplate
 from amala.pipeline.quality import DISAGREES, EMPTY
@@ -57,7 +59,10 @@ def _vote(
         labels = block.subjects[row].source.read_labels()
         return None if labels is None else LabelAtlas.vote(labels, fitted.transform(z[row], block.subjects[row]))
 
-    return state, _merge(*map_images(vote, block.rows_of(voters), fitted.frame.grid, n_threads))
+    rows, total = block.rows_of(voters), None
+    for some in runs(len(rows), max(BATCH_VOXELS // fitted.parameters.resolution.n_voxels, n_threads)):
+        total = _merge(total, *map_images(vote, rows[some], fitted.frame.grid, n_threads))
+    return state, total
 
 
 def _merge(*votes: LabelAtlas | None) -> LabelAtlas | None:

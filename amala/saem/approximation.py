@@ -1,7 +1,7 @@
 """The stochastic approximation s of the sufficient statistics, and the state that carries it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 from math import inf, isfinite
 from typing import Generic, NamedTuple, TypeVar
 
@@ -48,6 +48,11 @@ class State(Generic[Theta]):
             if not isfinite(_max_norm(arrays[name])):
                 raise InputError(f"statistic {name!r} is not finite at the start")
         return cls(parameters, arrays, arrays, dict.fromkeys(arrays, 0.0))
+
+    def without(self, names: Collection[str]) -> "State[Theta]":
+        """Once the loop has ended, to free their memory."""
+        kept = {name: value for name, value in self.statistics.items() if name not in names}
+        return replace(self, statistics=kept, start_statistics=kept)
 
     def to_arrays(self) -> Arrays:
         """Everything but the parameters."""

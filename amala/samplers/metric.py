@@ -39,7 +39,10 @@ class Metric:
 
         m = self.root.dense.shape[1]
         smooth = gradient[:, :m].reshape(len(self.root.dense), -1, m).mT
-        solved = [solve_triangular(*pair, lower=True, check_finite=False).T for pair in zip(self.root.dense, smooth, strict=True)]
+        solved = [
+            solve_triangular(*pair, lower=True, check_finite=False).T
+            for pair in zip(self.root.dense, smooth, strict=True)
+        ]
         return np.hstack([np.concatenate(solved), gradient[:, m:] / self.root.diagonal])
 
     def color(

@@ -97,7 +97,9 @@ def test_bands_smooth_and_interpolate_as_scipy_does(voxels, shape):
     assert_allclose(smooth, expected / gaussian_filter(np.ones(shape), 1.3, mode="constant", truncate=6), atol=2e-5)
     points = [np.linspace(-2, size + 1, 3 * size) for size in shape]
     finer = voxels.Separable(list(map(tent_weights, points, axes)))(field)
-    assert_allclose(finer, map_coordinates(field, np.meshgrid(*points, indexing="ij"), order=1, mode="nearest"), atol=1e-5)
+    assert_allclose(
+        finer, map_coordinates(field, np.meshgrid(*points, indexing="ij"), order=1, mode="nearest"), atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("shape", [(70, 45), (9, 30, 21)])

@@ -11,7 +11,7 @@ from simulated import round_trip_error
 
 from amala.imaging.image import Grid
 from amala.imaging.transform import SubjectTransform
-from amala.io.export import write_image, write_labels, write_warps
+from amala.io.export import write_image, write_inverse_warp, write_labels, write_warp
 from amala.io.inputs.sources import read_image
 from amala.io.views import View
 
@@ -68,7 +68,8 @@ def case(request, tmp_path_factory):
     own, template, kind = subject.grid, transform.template_grid, subject.kind
     warped = np.nan_to_num(transform.to_template(subject.data))
     labels = np.array([0, 2, 1000])[np.digitize(warped, [100, 150])]
-    warps = write_warps(folder / "a", transform, View.of(template, kind), View.of(own, kind))
+    between = transform, View.of(template, kind), View.of(own, kind)
+    warps = write_warp(folder / "a_warp", *between) + write_inverse_warp(folder / "a_inverse_warp", *between)
     files = {
         "subject": [path],
         "warped": write_image(folder / "warped", warped, template, kind),

@@ -108,6 +108,7 @@ def test_the_m_step_finds_what_a_numerical_maximiser_does():
     statistics = sufficient_statistics(
         parameters, View.of(resolution, images, None, 1), z, np.ones(6), 1, with_residuals=False
     )
+    parameters = replace(parameters, likelihood=parameters.likelihood.refined(resolution))  # with its alpha
     for _ in range(30):
         parameters = Parameters(parameters.likelihood.maximize(statistics, 30), parameters.prior.maximize(statistics))
 

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -7,13 +8,14 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 from sklearn.decomposition import PCA
 
-from amala.models.template.collapsed import Collapsed, with_latest
+from amala.models.template.collapsed import Collapsed, with_latest, with_pull
 from amala.models.template.curves import shape_curves
 from amala.models.template.empirical_bayes import centred
 from amala.models.template.prior import Prior
 from amala.models.template.resolution import resolution_of
 from amala.models.template.settings import choose_settings
 from amala.models.template.variation import Variation, shape_sums
+from amala.samplers.target import LatentGaussian
 
 
 def resolution(shape, **options):
@@ -31,7 +33,8 @@ def test_each_image_gets_the_gamma_of_the_others(n, weight, seed):
     prior = Prior.initial(resolution((12, 12), control_points=3, covariance_weight=weight))
     z = np.random.default_rng(seed).normal(0.1, 0.3, (n, 18))
     collapsed = Collapsed.of(prior, with_latest(statistics_of(prior, z)))
-    target = collapsed.posterior(lambda x, _: (np.zeros(n), np.zeros_like(x)), prior, z, np.ones(n))
+    precision, pulls = collapsed.prior_of(prior, z, np.ones(n))
+    target = LatentGaussian(partial(with_pull, lambda x, _: (np.zeros(n), np.zeros_like(x)), pulls), precision)
     scatter = np.cov(z[1:].T) * (n - 2) * n / (n - 1)
     gamma, point = (scatter + weight * np.diag(prior.centre)) / (n - 1 + weight), np.sin(np.arange(18.0))
     values, gradients = target(np.tile(point, (n, 1)))

@@ -14,6 +14,8 @@ from amala.samplers.chains import Chains
 from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.metric import Metric
 
+MOST_CACHED_VOXELS = 1 << 22  # of an image; with more, memory is scarcer than time
+
 
 class Translations(NamedTuple):
     """A block's foreign images in the template's contrast. The deformed template stands in for one without maps."""
@@ -37,6 +39,10 @@ class BlockState:
     curvature: DenseDiagonal | None = None  # in its place while the prior is learnt: the likelihood's part of it
     translations: Translations | None = None
     view: View | None = None  # a cache: it follows from the rest, and is not pickled
+
+    def __post_init__(self) -> None:
+        if self.view and self.view.images[0].size > MOST_CACHED_VOXELS:
+            object.__setattr__(self, "view", None)
 
     def __getstate__(self) -> dict:
         return {**vars(self), "view": None}

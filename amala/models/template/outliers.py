@@ -33,9 +33,10 @@ def mismatches(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_thre
         sums = np.zeros((4, len(warped)))
         for axis in axes[-ndim:]:
             here, *lagged = ((*[slice(None)] * axis, part) for part in (slice(-2), slice(1, -1), slice(2, None)))
-            steps = (warped[here] - warped[lagged[1]]) * observed[here]
+            steps = warped[here] - warped[lagged[1]]
+            steps *= observed[here]
             pairs = [(residuals[here], residuals[there]) for there in (here, *lagged)] + [(steps, steps)]
-            sums += [(a * b).sum(axis=axes, dtype=float) for a, b in pairs]
+            sums += [np.vecdot(a, b).sum(axis=axes[:-1], dtype=float) for a, b in pairs]
         squares, adjacent, apart, slopes = sums
         shared = np.maximum(apart, adjacent - NOISE_CORRELATION * squares).clip(0)
         found[batch] = np.transpose([squares, shared] / np.maximum(slopes, 1e-12))

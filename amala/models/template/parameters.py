@@ -30,9 +30,8 @@ class Parameters:
 
     def for_new_images(self) -> "Parameters":
         """Whose covariates are not asked for, so that no measurement of them leans on what it is compared with."""
-        return Parameters(
-            self.likelihood, self.prior.widened(self.effects.coefficients) if self.effects else self.prior
-        )
+        prior = self.prior.widened(self.effects.coefficients) if self.effects else self.prior
+        return Parameters(self.likelihood.finished(), prior)
 
     def exact(self) -> "Parameters":
         return Parameters(replace(self.likelihood, temperature=1.0, cautions=1.0), self.prior)

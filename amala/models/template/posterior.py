@@ -1,5 +1,8 @@
 """The posterior of each image's z as a target for the samplers, and the metric in which it is about round."""
 
+from functools import reduce
+from operator import iadd
+
 import numpy as np
 
 from amala._core.dispatch import voxels
@@ -48,21 +51,24 @@ def information(
     likelihood: Likelihood, images: np.ndarray, z: np.ndarray, per_image: bool, n_threads: int = 1
 ) -> DenseDiagonal:
     """J'J / sigma^2, with J the deformed template's derivative in z: for each image, or their mean."""
-    resolution, products = likelihood.resolution, _slope_products(likelihood, images, z, n_threads)
-    if not per_image and len(products) > 1:
-        products = products.mean(axis=0, keepdims=True)
-    sums, n, m = resolution.basis_products, len(products), resolution.n_dense
+    resolution, slopes = likelihood.resolution, _observed_slopes(likelihood, images, z, n_threads)
+    sums, n, m = resolution.basis_products, len(z) if per_image else 1, resolution.n_dense
     nodes = likelihood.photometry.refinement / resolution.sides  # of the raster, in a unit of length
-    gain = nodes[resolution.linear_deformation.axis] / np.sqrt(likelihood.tempered_variance)
+    gain = nodes[resolution.linear_deformation.axis] / np.sqrt(likelihood.tempered_variance * len(z) / n)
 
     # J'J[j, k] = sum over v of slope_a(v) slope_b(v) B_j(v) B_k(v), where z_j moves axis a and z_k axis b.
-    summed = sums.dense(products, n_threads).reshape(n, -1)
-    dense = voxels.gather(summed, sums.slots_by_axes, np.outer(gain[:m], gain[:m]).ravel(), n_threads)
+    of_pairs, of_squares = [], []
+    for a, b in zip(*np.triu_indices(resolution.settings.ndim), strict=True):
+        products = reduce(iadd, (own[:, a] * own[:, b] for own in slopes))
+        products = products if len(products) == n else products.sum(axis=0, keepdims=True)
+        of_pairs.append(sums.dense(products, n_threads).reshape(n, -1))
+        if a == b and resolution.dim > m:
+            of_squares.append(sums.diagonal(products, n_threads).reshape(n, -1))
+    dense = voxels.gather(np.hstack(of_pairs), sums.slots_by_axes, np.outer(gain[:m], gain[:m]).ravel(), n_threads)
     diagonal = np.empty((n, 0))
-    if resolution.dim > m:
-        is_square = np.equal(*np.triu_indices(resolution.settings.ndim))
-        summed = sums.diagonal(products[:, is_square], n_threads).reshape(n, -1)
-        diagonal = voxels.gather(summed, resolution.linear_deformation.slots[m:], gain[m:] ** 2, n_threads)
+    if of_squares:
+        slots = resolution.linear_deformation.slots[m:]
+        diagonal = voxels.gather(np.hstack(of_squares), slots, gain[m:] ** 2, n_threads)
     return DenseDiagonal(dense.reshape(n, m, m), diagonal)
 
 
@@ -72,19 +78,12 @@ def spread_sample(n_images: int, resolution: Resolution, turn: int = 0) -> slice
     return slice(turn % step, None, step)
 
 
-def _slope_products(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int) -> np.ndarray:
-    """Summed over the channels, by their weights."""
-    resolution, axis_pairs = likelihood.resolution, np.transpose(np.triu_indices(likelihood.resolution.settings.ndim))
-    products = np.empty((len(z), len(axis_pairs), *resolution.shape), np.float32)
-    channels = zip(likelihood.by_channel(images), likelihood.interpolate(z, True, n_threads), strict=True)
-    for channel, (own, (_, slopes)) in enumerate(channels):
-        slopes *= np.isfinite(own)[:, None] * np.float32(np.sqrt(likelihood.channel_weights[channel]))
-        for index, (a, b) in enumerate(axis_pairs):
-            if channel:
-                products[:, index] += slopes[:, a] * slopes[:, b]
-            else:
-                np.multiply(slopes[:, a], slopes[:, b], out=products[:, index])
-    return products
+def _observed_slopes(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_threads: int) -> list[np.ndarray]:
+    """Of each channel, times the root of its weight."""
+    slopes = [own for _, own in likelihood.interpolate(z, True, n_threads)]
+    for own, seen, weight in zip(slopes, likelihood.by_channel(images), likelihood.channel_weights, strict=True):
+        own *= np.isfinite(seen)[:, None] * np.float32(np.sqrt(weight))
+    return slopes
 
 
 def metric_batches(n_images: int, resolution: Resolution) -> list[slice]:

@@ -5,10 +5,10 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from amala._core.bands import tent_weights
 from amala._core.dispatch import voxels
 from amala._core.threads import map_threads
 from amala.execution.population import runs
-from amala._core.bands import tent_weights
 from amala.models.template.deformation.coordinates import coordinates_of
 from amala.models.template.deformation.diffeomorphic import Diffeomorphism
 from amala.models.template.deformation.products import BasisProducts

@@ -50,11 +50,11 @@ def sufficient_statistics(
 ) -> Statistics:
     """S(z), with the sums from which the temperature follows. `x` has the images' covariates."""
     likelihood, members = parameters.likelihood, np.flatnonzero(weights * view.is_shown > 0.5)
-    statistics = likelihood.statistics(view.images, view.n_observed, z, weights * view.is_shown, n_threads)
-    statistics |= no_residuals(parameters.resolution.settings)
+    statistics = no_residuals(parameters.resolution.settings)
     if with_residuals and len(members):
         sample = members[spread_sample(len(members), parameters.resolution)]
         statistics |= residual_sums(likelihood, view.images[sample], z[sample], n_threads)
+    statistics |= likelihood.statistics(view.images, view.n_observed, z, weights * view.is_shown, n_threads)
     if parameters.effects and x is not None:
         statistics |= parameters.effects.statistics(x, z, weights)
         z = z - x @ parameters.effects.coefficients

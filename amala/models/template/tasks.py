@@ -11,18 +11,18 @@ from amala.models.defaults import FINAL_EFFORT, METRIC_LIFETIME, NEW_IMAGE_ALLOW
 from amala.models.template.appearance.shading import estimate_shading, shading_sums
 from amala.models.template.block_state import BlockState, Translations
 from amala.models.template.collapsed import with_pull
-from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.models.template.empirical_bayes import evidence
 from amala.models.template.inference import ModeFinder
 from amala.models.template.outliers import UsualMismatch, mismatches
 from amala.models.template.parameters import Parameters
 from amala.models.template.plan import Phase
-from amala.models.template.posterior import information, metric_from, spread_sample
+from amala.models.template.posterior import MOST_SAMPLED_VOXELS, information, metric_from, spread_sample
 from amala.models.template.screening import find_foreign
 from amala.models.template.statistics import View, sufficient_statistics
 from amala.saem.approximation import Statistics
 from amala.saem.schedule import Stage
 from amala.samplers.chains import Chains
+from amala.samplers.dense_diagonal import DenseDiagonal
 from amala.samplers.mode import Mode
 from amala.samplers.target import LatentGaussian, LogLikelihood
 
@@ -94,7 +94,9 @@ def simulate(
         if parameters.effects and x is not None and anchor is not None:
             anchor = anchor - x @ parameters.effects.coefficients
         covariance, first_variances = parameters.prior.covariance, phase.resolution.prior_variance
-        statistics |= evidence(covariance, first_variances, shared(), z, force, anchor, state.weights)
+        is_large = phase.resolution.n_voxels > MOST_SAMPLED_VOXELS and not phase.per_image_metric
+        curvature = (is_large and state.curvature) or shared()  # one large image is as good as another
+        statistics |= evidence(covariance, first_variances, curvature, z, force, anchor, state.weights)
     return state, statistics
 
 
@@ -122,7 +124,9 @@ def _move(
         target = LatentGaussian(partial(with_pull, log_likelihood, pull), precision, n_threads=n_threads)
     metric = state.metric if state.curvature is None else metric_from(state.curvature, target.precision, n_threads)
     n_steps = phase.steps_at(parameters.likelihood.temperature)
-    info = phase.sampler.advance(target, chains, n_steps=n_steps, metric=metric, tuning=stage.tuning, n_threads=n_threads)
+    info = phase.sampler.advance(
+        target, chains, n_steps=n_steps, metric=metric, tuning=stage.tuning, n_threads=n_threads
+    )
     drawn, force = chains.position, np.empty(0)
     if phase.learns_prior and metric and info.whitened_gradient is not None:
         force = _less_prior(metric.unwhiten(info.whitened_gradient), drawn, target.precision, pull, n_threads)

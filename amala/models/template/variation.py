@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from amala._arrays import Arrays
+from amala._digits import shortened
 from amala.models.template.prior import Prior
 from amala.models.template.resolution import Resolution
 from amala.saem.approximation import Statistics
@@ -52,7 +53,7 @@ class Variation:
             rough += sign * (sums[f"{name}_diagonal"] - sums[name][m:] ** 2 / n) / freedom
         values, vectors = np.linalg.eigh(dense)
         root, rough = vectors * np.sqrt(np.maximum(values, 0)), np.maximum(rough, 0)
-        return cls(resolution, loadings.astype(np.float32), root.astype(np.float32), rough.astype(np.float32), region)
+        return cls(resolution, *(shortened(x.astype(np.float32)) for x in (loadings, root, rough)), region)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """(n, dim)."""

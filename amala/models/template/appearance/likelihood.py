@@ -1,19 +1,21 @@
 """The law of an image given its deformation: the deformed template, plus white noise."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from amala._arrays import dot
-from amala._core.dispatch import voxels
-from amala.models.defaults import LEAST_NOISE, MOST_NOISE, NOISE_CENTRE, NOISE_WEIGHT
-from amala.models.template.appearance.photometry import Photometry, photometry_of
 from amala._core.bands import tent_weights
+from amala._core.dispatch import voxels
+from amala._digits import rounded_to
+from amala.models.defaults import KEPT_SHARE_OF_NOISE, LEAST_NOISE, MOST_NOISE, NOISE_CENTRE, NOISE_WEIGHT
+from amala.models.template.appearance.photometry import Photometry, photometry_of
 from amala.models.template.resolution import Resolution
 from amala.models.template.settings import Settings
 from amala.saem.approximation import Statistics
 from amala.samplers.target import LogLikelihood
+
+RASTER_STATISTICS = ("projection", "gram")  # the large ones, which only the M-step reads
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,24 @@ class Likelihood:
     temperature: float  # multiplies it in the posterior of z
     noise_ratios: np.ndarray | float = 1.0  # of each channel's sigma^2 to that mean
     cautions: np.ndarray | float = 1.0  # and of its temperature
+    paired: list = field(default_factory=list, repr=False)  # a cache, which copies with the same raster share
+
+    def __post_init__(self) -> None:
+        if not (self.paired and self.paired[0] is self.raster):
+            object.__setattr__(self, "paired", [self.raster, None])
 
     @classmethod
     def flat(cls, resolution: Resolution) -> "Likelihood":
         photometry, settings = photometry_of(resolution), resolution.settings
         alpha = np.zeros((*settings.channels, *photometry.shape), np.float32)
         variance = _bounded(settings.contrast**2, settings)
-        return cls(photometry, alpha, np.full((*settings.channels, *photometry.raster_shape), photometry.mean_level), variance, settings.temperature or 1.0)
+        return cls(
+            photometry,
+            alpha,
+            np.full((*settings.channels, *photometry.raster_shape), photometry.mean_level),
+            variance,
+            settings.temperature or 1.0,
+        )
 
     @property
     def resolution(self) -> Resolution:
@@ -63,12 +76,14 @@ class Likelihood:
         """`tempered_variance` over each one's own."""
         return (np.ones(self.channels) / (self.noise_ratios * self.cautions)).ravel().tolist()
 
-    @cached_property
+    @property
     def _pairs(self) -> list[np.ndarray]:
-        return [voxels.pair_up(self.raster[channel]) for channel in np.ndindex(self.channels)]
+        if (pairs := self.paired[1]) is None:
+            pairs = self.paired[1] = [voxels.pair_up(self.raster[channel]) for channel in np.ndindex(self.channels)]
+        return pairs
 
     def __getstate__(self) -> dict:
-        return {name: value for name, value in vars(self).items() if name != "_pairs"}
+        return {**vars(self), "paired": [self.raster, None]}
 
     def of(self, images: np.ndarray, which: np.ndarray | None = None, n_threads: int = 1) -> LogLikelihood:
         """z -> -|y - I(v + u)|^2 / (2 T sigma^2) and its gradient. Row j of z explains images[which[j]], or image j."""
@@ -79,12 +94,12 @@ class Likelihood:
         def log_likelihood(z: np.ndarray, with_gradient: bool) -> tuple[np.ndarray, np.ndarray | None]:
             squares, gradient = np.zeros(len(z)), np.empty(z.shape) if with_gradient else None
             for batch in deformation.batches(len(z), n_threads):
-                field, pull_back = deformation.linearized(z[batch], n_threads)
+                warp, pull_back = deformation.linearized(z[batch], n_threads)
                 forces = []
                 for channel, (pairs, weight) in enumerate(zip(self._pairs, weights, strict=True)):
                     rows = chosen[batch] * len(weights) + channel
                     own, force = voxels.mismatch(
-                        lattice, deformation.basis, pairs, field, planes, rows, with_gradient, n_threads
+                        lattice, deformation.basis, pairs, warp, planes, rows, with_gradient, n_threads
                     )
                     squares[batch] += weight * own
                     forces.append(force * weight if with_gradient and weight != 1 else force)
@@ -101,6 +116,8 @@ class Likelihood:
 
     def warp(self, z: np.ndarray, n_threads: int = 1) -> np.ndarray:
         """The template deformed by each row of z."""
+        if not self.channels and len(z) == 1:
+            return self.interpolate(z, False, n_threads)[0][0]
         warped = np.empty((len(z), *self.channels, *self.resolution.shape), np.float32)
         for batch in self.resolution.batches(len(z)):
             for channel, (own, _) in zip(
@@ -112,8 +129,8 @@ class Likelihood:
     def interpolate(self, z: np.ndarray, with_slopes: bool, n_threads: int = 1) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each channel: I(v + u(v)), and its slopes there, (n, ndim, *shape), from node to node of the raster."""
         lattice, deformation = self.photometry.lattice, self.photometry.deformation
-        field = deformation.coefficients(z, n_threads)
-        return [voxels.interpolate(lattice, deformation.basis, x, field, with_slopes, n_threads) for x in self._pairs]
+        warp = deformation.coefficients(z, n_threads)
+        return [voxels.interpolate(lattice, deformation.basis, x, warp, with_slopes, n_threads) for x in self._pairs]
 
     def by_channel(self, images: np.ndarray) -> list[np.ndarray]:
         return [images[:, *channel] for channel in np.ndindex(self.channels)]
@@ -134,13 +151,13 @@ class Likelihood:
         gram = None if is_lumped else np.zeros((*self.channels, *voxels.gram_shape(photometry.raster_shape)), "f4")
         squares = np.zeros((len(z), *self.channels))
         for batch in deformation.batches(len(z), n_threads):
-            field = deformation.coefficients(z[batch], n_threads)
+            warp = deformation.coefficients(z[batch], n_threads)
             for number, channel in enumerate(np.ndindex(self.channels)):
                 squares[batch, *channel] = voxels.accumulate(
                     photometry.lattice,
                     deformation.basis,
                     self._pairs[number] if is_lumped else None,
-                    field,
+                    warp,
                     images[batch, *channel],
                     weights[batch],
                     moments[channel],
@@ -161,6 +178,7 @@ class Likelihood:
     def maximize(self, statistics: Statistics, n_solver_steps: int, n_threads: int = 1) -> "Likelihood":
         """A generalised M-step: a few steps on alpha from where it is, then the sigma^2 that is best for it."""
         settings, variances = self.resolution.settings, np.array(self.noise_variances)
+        self.paired[1] = None  # the solve needs the room
         alpha, raster = self.alpha.copy(), self.raster.copy()
         prior_squares = NOISE_WEIGHT * (NOISE_CENTRE * settings.contrast) ** 2
         for channel in np.ndindex(self.channels):
@@ -181,6 +199,11 @@ class Likelihood:
                     (squares - explained + prior_squares) / (n_observed + NOISE_WEIGHT), settings
                 )
         return replace(self, alpha=alpha, raster=raster).with_noise(variances)
+
+    def finished(self) -> "Likelihood":
+        """Without alpha, which only the M-step needs, and without digits that lie far below the noise."""
+        step = KEPT_SHARE_OF_NOISE * float(np.sqrt(self.noise_variances.min()))
+        return replace(self, alpha=np.empty(0, np.float32), raster=rounded_to(self.raster, step))
 
     def with_noise(self, variances: np.ndarray) -> "Likelihood":
         return replace(self, noise_variance=float(variances.mean()), noise_ratios=variances / variances.mean())

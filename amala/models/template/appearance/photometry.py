@@ -81,7 +81,9 @@ class Photometry:
 
     def _data_spectrum(self, coverage: float) -> np.ndarray:
         """That of W'W for voxels that fall evenly between the nodes."""
-        steps = (np.pi * np.arange(size) / size / self.refinement * (not self.is_lumped) for size in self.shape)
+        if self.is_lumped:
+            return np.array(coverage * np.prod(self.shape, dtype=float), np.float32)
+        steps = (np.pi * np.arange(size) / size / self.refinement for size in self.shape)
         spectra = [(len(step) * (2 + np.cos(step)) / 3).astype(np.float32) for step in steps]
         return np.asarray(np.multiply.outer(coverage * spectra[0], reduce(np.multiply.outer, spectra[1:])))
 
@@ -103,16 +105,18 @@ class Photometry:
         `coverage` is about the number of images behind the statistics p and G. Returns 2 I'p - I'GI, the part of
         the images' sum of squares that the raster I explains.
         """
-        times_gram = partial(np.multiply, gram) if self.is_lumped else partial(voxels.gram_product, gram, n_threads=n_threads)
+        times_gram = (
+            partial(np.multiply, gram) if self.is_lumped else partial(voxels.gram_product, gram, n_threads=n_threads)
+        )
         ridge = np.float32(variance) / self.prior_variance(temperature)
-        scale = self._data_spectrum(coverage)
-        scale += ridge
+        of_data = self._data_spectrum(coverage)
         unexplained = projection - times_gram(raster)
         residual = self.basis.contract(unexplained, n_threads)
         residual -= ridge * alpha
         direction, previous = np.zeros_like(alpha), np.inf
         for step in range(n_steps, 0, -1):
-            preconditioned = residual / scale
+            preconditioned = of_data + ridge
+            np.divide(residual, preconditioned, out=preconditioned)
             size = dot(residual, preconditioned)
             direction *= np.float32(size / previous)
             direction += preconditioned
@@ -122,12 +126,14 @@ class Photometry:
             if not (size > 1e-30 and curvature > 0):
                 break
             length, previous = size / curvature, size
-            for total, factor, term in ((alpha, length, direction), (raster, length, change), (unexplained, -length, response)):
-                _add_multiple(total, factor, term)
+            _add_multiple(alpha, length, direction)
+            _add_multiple(raster, length, change)
+            _add_multiple(unexplained, -length, response)
+            del change
             if step > 1:
                 restraint += self.basis.contract(response, n_threads)
                 _add_multiple(residual, -length, restraint)
-            del preconditioned, change, response, restraint
+            del preconditioned, response, restraint
         unexplained += projection
         return dot(raster, unexplained)
 

@@ -57,9 +57,13 @@ def estimate_shading(
 
     def regress(batch: slice) -> None:
         observed = np.isfinite(images[batch])
-        y, x = np.where(observed, images[batch], 0), likelihood.warp(z[batch]) * observed
-        weight = mean(observed) + 1e-6
-        mx, my, mxx, mxy = (mean(moment) / weight for moment in (x, y, x * x, x * y))
+        y, x = observed.astype(np.float32), likelihood.warp(z[batch])
+        weight = mean(y) + 1e-6
+        x *= y
+        np.copyto(y, images[batch], where=observed)
+        mx, my = mean(x) / weight, mean(y) / weight
+        mxy = mean(np.multiply(x, y, out=y)) / weight
+        mxx = mean(np.square(x, out=x)) / weight
         slope = np.clip((mxy - mx * my + ridge) / (mxx - mx * mx + ridge), 0.5, 2)
         shading[batch, 0], shading[batch, 1] = 1 / slope, mx - my / slope
 
@@ -90,9 +94,9 @@ def remove_shading(
     corrected = np.empty_like(images)
 
     def correct(batch: slice) -> None:
-        fields = _windows(resolution, width)[1](shading[batch])
-        np.multiply(images[batch], fields[:, 0], out=corrected[batch])
-        corrected[batch] += fields[:, 1]
+        spread = _windows(resolution, width)[1]
+        np.multiply(images[batch], spread(shading[batch, 0]), out=corrected[batch])
+        corrected[batch] += spread(shading[batch, 1])
 
     resolution.for_batches(correct, len(images), n_threads)
     return corrected

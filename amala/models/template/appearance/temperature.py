@@ -7,6 +7,7 @@ that ratio is 1 for white noise.
 
 import numpy as np
 
+from amala._arrays import dot
 from amala.models.template.appearance.likelihood import Likelihood
 from amala.models.template.settings import Settings
 from amala.saem.approximation import Statistics
@@ -23,8 +24,8 @@ def residual_sums(likelihood: Likelihood, images: np.ndarray, z: np.ndarray, n_t
     for own, (warped, slopes) in zip(
         likelihood.by_channel(images), likelihood.interpolate(z, True, n_threads), strict=True
     ):
-        observed = np.isfinite(own)
-        residuals = np.where(observed, own - warped, 0)
+        observed, residuals = np.isfinite(own), np.subtract(own, warped, out=warped)
+        np.copyto(residuals, 0, where=~observed)
         ratios.append(_ratios(residuals, slopes, observed))
         if likelihood.channels:
             forces.append((slopes * residuals[:, None]).ravel())
@@ -58,11 +59,14 @@ def _ratios(residuals: np.ndarray, slopes: np.ndarray, observed: np.ndarray) -> 
     They are of the mean squared residual, the same weighted by the template's squared slope, and the
     correlation between neighbours along each axis.
     """
-    squares, edges = residuals * residuals, np.einsum("na...,na...->n...", slopes, slopes) * observed
-    sums = [(squares.sum(), np.count_nonzero(observed)), (np.vdot(squares, edges), edges.sum())]
+    edges = np.einsum("na...,na...->n...", slopes, slopes)
+    edges *= observed
+    weight = edges.sum()
+    edges *= residuals
+    sums = [(dot(residuals, residuals), np.count_nonzero(observed)), (dot(residuals, edges), weight)]
     for axis in range(1, residuals.ndim):
         # Flat neighbours also pair the end of a row with the next one's start, which dilutes this a little.
         lag = int(np.prod(residuals.shape[axis + 1 :]))
         flat = residuals.reshape(-1)
-        sums.append((np.dot(flat[lag:], flat[:-lag]), sums[0][0]))
+        sums.append((dot(flat[lag:], flat[:-lag]), sums[0][0]))
     return np.array(sums, dtype=float)

@@ -17,7 +17,9 @@ class TemplateBasis:
 
     def __init__(self, settings: Settings, shape: tuple[int, ...], refinement: int) -> None:
         longest = settings.longest_kernel_axis or max(shape)
-        self._long = [axis for axis, size in enumerate(shape) if size > max(longest, LONGEST_MATRIX) and refinement == 1]
+        self._long = [
+            axis for axis, size in enumerate(shape) if size > max(longest, LONGEST_MATRIX) and refinement == 1
+        ]
         self._matrices: list[np.ndarray | None] = []
         for axis, size in enumerate(shape):
             nodes = np.arange(refinement * (size - 1) + 1) / refinement
