@@ -3,10 +3,12 @@
     pip install jax blackjax
     python benchmarks/against_jax.py
 
-Both sides use float32 voxels, every core that the process may use, and as many chains.
-Compilation and tuning are not timed.
+Both sides use float32 voxels, every core that the process may use, and as many chains. Every sampler starts from the
+mode. Its set-up is all that it does before its first draw: making a metric, compiling and tuning.
 """
 
+import time
+from functools import partial
 from itertools import chain
 
 import blackjax
@@ -15,14 +17,17 @@ import jax.numpy as jnp
 import numpy as np
 from common import best_time, machine, print_table, timed
 from jax.scipy.ndimage import map_coordinates
-from posteriors import Outcome, Problem, make_problem, run_sampler
+from posteriors import Outcome, Problem, make_problem
 
 import amala
 from amala._core.threads import single_threaded_blas, thread_count
-from amala.models.template.posterior import posterior
+from amala.models.template.posterior import gauss_newton_metric, posterior
+from amala.samplers.chains import Chains
 
 N_THREADS = thread_count(-1)
 MALA_ACCEPTANCE = 0.574
+N_TUNING = 600  # steps of a Langevin sampler
+N_WARM_UP, MOST_DOUBLINGS = 100, 7  # of NUTS
 
 
 def jax_likelihood(problem: Problem):
@@ -55,17 +60,17 @@ def compare_likelihoods(problem: Problem):
         yield count, 1e3 * slow, 1e3 * fast, slow / fast
 
 
-def run_blackjax(step, states, n_steps: int) -> tuple[Outcome, object]:
+def run_blackjax(step, states, n_steps: int) -> Outcome:
     def run(states):
         def advance(states, keys):
             states, info = jax.vmap(step)(keys, states)
             return states, (states.position, info.acceptance_rate)
 
-        return jax.lax.scan(advance, states, jax.random.split(jax.random.key(0), (n_steps, len(states.position))))
+        return jax.lax.scan(advance, states, jax.random.split(jax.random.key(0), (n_steps, len(states.position))))[1]
 
     compiled = jax.jit(run).lower(states).compile()
-    (states, (draws, acceptance)), seconds = timed(lambda: jax.block_until_ready(compiled(states)))
-    return Outcome(np.asarray(draws, float).swapaxes(0, 1), seconds, float(acceptance.mean())), states
+    (draws, acceptance), seconds = timed(lambda: jax.block_until_ready(compiled(states)))
+    return Outcome(np.asarray(draws, float).swapaxes(0, 1), seconds, float(acceptance.mean()))
 
 
 def tuned_mala(density, start, n_steps: int) -> Outcome:
@@ -77,32 +82,59 @@ def tuned_mala(density, start, n_steps: int) -> Outcome:
         error = info.acceptance_rate.mean() - MALA_ACCEPTANCE
         return (states, step_size * jnp.exp(error * 3 / (1 + number) ** 0.6)), None
 
-    keys = jax.random.split(jax.random.key(1), (300, len(start)))
-    (states, step_size), _ = jax.lax.scan(tune, (states, 1e-5), (jnp.arange(300), keys))
-    return run_blackjax(lambda key, state: kernel(key, state, density, step_size), states, n_steps)[0]
+    keys = jax.random.split(jax.random.key(1), (N_TUNING, len(start)))
+    (states, step_size), _ = jax.block_until_ready(jax.lax.scan(tune, (states, 1e-5), (jnp.arange(N_TUNING), keys)))
+    return run_blackjax(lambda key, state: kernel(key, state, density, step_size), states, n_steps)
 
 
-def tuned_nuts(density, start, n_warm_up: int, n_steps: int) -> Outcome:
-    adaptation = blackjax.window_adaptation(blackjax.nuts, density, max_num_doublings=7)
-    nuts = blackjax.nuts(density, **adaptation.run(jax.random.key(2), start[0], n_warm_up)[0].parameters)
-    return run_blackjax(nuts.step, jax.vmap(nuts.init)(start), n_steps)[0]
+def tuned_nuts(density, start, n_steps: int) -> Outcome:
+    adaptation = blackjax.window_adaptation(blackjax.nuts, density, max_num_doublings=MOST_DOUBLINGS)
+    found = jax.block_until_ready(adaptation.run(jax.random.key(2), start[0], N_WARM_UP)[0])
+    nuts = blackjax.nuts(density, **found.parameters)
+    return run_blackjax(nuts.step, jax.vmap(nuts.init)(jnp.tile(found.state.position, (len(start), 1))), n_steps)
+
+
+def metric_of(problem: Problem):
+    return gauss_newton_metric(problem.parameters, problem.images[:1], problem.modes[:1], per_image=True)
+
+
+def with_blackjax(run, n_steps: int, problem: Problem, n_chains: int, has_metric: bool) -> Outcome:
+    """With the metric, it samples the whitened coordinates."""
+    likelihood, precision = jax_likelihood(problem), jnp.array(problem.parameters.prior.precision.dense[0])
+    mode, root = problem.modes[0], metric_of(problem).root.dense[0] if has_metric else None
+
+    def density(u):
+        z = mode + (u if root is None else u @ root)
+        return likelihood(z, problem.images[0]) - z @ precision @ z / 2
+
+    found = run(density, jnp.zeros((n_chains, len(mode))), n_steps)
+    return found if root is None else Outcome(found.draws @ root, found.seconds, found.acceptance)
+
+
+def with_amala(n_steps: int, problem: Problem, n_chains: int, has_metric: bool) -> Outcome:
+    target = posterior(problem.parameters, problem.images, np.zeros(n_chains, int), N_THREADS)
+    chains, visited = Chains.start(np.repeat(problem.modes[:1], n_chains, axis=0), seed=0), []
+    sampler, metric = (amala.AMALA(), metric_of(problem)) if has_metric else (amala.MALA(), None)
+    advance = partial(sampler.advance, target, chains, metric=metric, n_threads=N_THREADS)
+    for tuning in (1.0, 0.3, 0.05):
+        advance(n_steps=N_TUNING // 3, tuning=tuning)
+    info, seconds = timed(advance, n_steps=n_steps, tuning=0.0, observe=lambda z, _: visited.append(z.copy()))
+    return Outcome(np.stack(visited, axis=1), seconds, info.acceptance.mean())
 
 
 def compare_samplers(name: str, problem: Problem, n_chains: int, n_steps: int, n_nuts: int):
-    likelihood, precision = jax_likelihood(problem), jnp.array(problem.parameters.prior.precision.dense[0])
-
-    def density(z):
-        return likelihood(z, problem.images[0]) - z @ precision @ z / 2
-
-    ours = run_sampler(problem, amala.AMALA(), n_chains, n_steps, n_threads=N_THREADS)
-    start = jnp.array(ours.draws[:, -1])
-    outcomes = {
-        "BlackJAX MALA": tuned_mala(density, start, n_steps),
-        "BlackJAX NUTS": tuned_nuts(density, start, max(n_nuts, 20), n_nuts),
-        "amala": ours,
+    samplers = {
+        "BlackJAX MALA": partial(with_blackjax, tuned_mala, n_steps),
+        "BlackJAX NUTS": partial(with_blackjax, tuned_nuts, n_nuts),
+        "amala": partial(with_amala, n_steps),
     }
-    for title, outcome in outcomes.items():
-        yield name, title, outcome.acceptance, outcome.rate, outcome.rate / outcomes["BlackJAX MALA"].rate
+    for has_metric in (False, True):
+        for title, run in samplers.items():
+            start = time.perf_counter()
+            found = run(problem, n_chains, has_metric)
+            total, rate = time.perf_counter() - start, found.rate
+            metric = "Gauss-Newton" if has_metric else "its own" if "NUTS" in title else "none"
+            yield name, metric, title, total - found.seconds, found.seconds, rate, rate * found.seconds / total
 
 
 if __name__ == "__main__":
@@ -110,5 +142,6 @@ if __name__ == "__main__":
     digit, spine = make_problem("digit"), make_problem("spine")
     with single_threaded_blas():
         print_table(("spines at once", "JAX, ms", "amala, ms", "times faster"), compare_likelihoods(spine))
-        rows = chain(compare_samplers("digit", digit, 8, 8000, 100), compare_samplers("spine", spine, 2, 1500, 16))
-        print_table(("posterior", "sampler", "acceptance", "effective samples/s", "times MALA's"), rows)
+        rows = chain(compare_samplers("digit", digit, 8, 8000, 300), compare_samplers("spine", spine, 2, 4000, 100))
+        header = "posterior", "metric", "sampler", "set-up, s", "drawing, s", "effective samples/s", "with the set-up"
+        print_table(header, rows)

@@ -2,13 +2,15 @@
 
     python benchmarks/beyond_memory.py [streaming] [cluster] [iteration_costs]
 
-Linux only. The cap is AMALA_MEMORY_LIMIT, and the peak of resident memory shows that it was kept.
+Linux only. The cap is that of `ulimit -v`, which the kernel enforces, and which counts the libraries too.
 """
 
 import os
 import pickle
+import re
 import resource
 import tempfile
+import time
 from pathlib import Path
 
 import nibabel
@@ -22,25 +24,33 @@ from amala.models.template import tasks
 from amala.models.template.model import TemplateModel
 from amala.pipeline.training import prepare, training_sources
 
-N_IMAGES, SIDE, CAP = 1600, 256, 350e6
+N_IMAGES, SIDE, CAP = 1000, 512, 950e6
+
+
+def write_samples(name: str, folder: str, count: int, **options: object) -> int:
+    """From the atlas of a set. Returns their bytes."""
+    source = amala.Atlas(random_state=0, **options).fit(data_folder() / name / "train/images")
+    for number in range(count):
+        [image] = source.sample(noise=True, random_state=number)
+        nibabel.save(nibabel.Nifti1Image(image, np.eye(4)), Path(folder, f"{number}.nii"))
+    return count * image.nbytes
 
 
 def capped_fit(folder: Path, cap: float | None) -> tuple[float, float, bytes]:
     if cap:
-        os.environ["AMALA_MEMORY_LIMIT"] = f"{cap:.0f}"
-    atlas = amala.Atlas(random_state=0, align="none", deformation="small", control_points=12)
+        resource.setrlimit(resource.RLIMIT_AS, (int(cap), int(cap)))
+    atlas = amala.Atlas(random_state=0, align="none", deformation="small", control_points=12, n_jobs=1)
     seconds = timed(atlas.fit, folder)[1]
-    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e6, atlas.template_.tobytes()
+    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]
+    return seconds, int(peak) * 1024 / 1e6, atlas.template_.tobytes()
 
 
 def streaming() -> None:
-    source = amala.Atlas(random_state=0, spacing=(64 / SIDE, 112 / SIDE)).fit(data_folder() / "callosum/train/images")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # each reserves address space
     with tempfile.TemporaryDirectory() as scratch:
-        for number in range(N_IMAGES):
-            [image] = source.sample(noise=True, random_state=number)
-            nibabel.save(nibabel.Nifti1Image(image, np.eye(4)), Path(scratch, f"{number}.nii"))
-        runs = {cap: in_fresh_processes(capped_fit, Path(scratch), cap)[0] for cap in (None, CAP)}
-    print(f"\n{N_IMAGES} images, {N_IMAGES * image.nbytes / 1e6:.0f} MB in float32")
+        n_bytes = write_samples("callosum", scratch, N_IMAGES, spacing=(64 / SIDE, 112 / SIDE))
+        runs = {cap: in_fresh_processes(capped_fit, Path(scratch), cap)[0] for cap in (CAP, None)}
+    print(f"\n{N_IMAGES} images, {n_bytes / 1e6:.0f} MB in float32")
     rows = [
         (cap and cap / 1e6, seconds, round(peak), bits == runs[None][2]) for cap, (seconds, peak, bits) in runs.items()
     ]
@@ -53,9 +63,11 @@ def iteration_costs() -> None:
     sources = training_sources(options, sorted((data_folder() / "brains/train/images").iterdir())[:8], None, None)
     with prepare(options, sources) as training:
         phase, population = training.plan[-1], training.population
-        parameters = TemplateModel(population, phase, 0, 1).enter(None).parameters
+        model = TemplateModel(population, phase, 0, 1)
+        parameters = model.enter(None).parameters
         arguments = {"parameters": parameters, "phase": phase, "stage": phase.schedule.stage(1)}
         (state, sums), seconds = timed(tasks.simulate, population.blocks[0], population.states[0], 1, **arguments)
+        solving = timed(model.maximize, model.completed(sums), parameters, phase.schedule.stage(1))[1]
     kept = 2 * population.blocks[0].images.nbytes + len(pickle.dumps(state))
     rows = {
         "seconds of one core": seconds,
@@ -63,6 +75,7 @@ def iteration_costs() -> None:
         "MB of parameters received": len(pickle.dumps(arguments)) / 1e6,
         "MB of statistics returned": len(pickle.dumps(sums)) / 1e6,
         "seconds to add two such": timed(add_arrays, sums, sums)[1],
+        "seconds of the M-step, on the client": solving,
     }
     print_table(("one iteration, 8 heads", ""), rows.items())
 
@@ -70,14 +83,18 @@ def iteration_costs() -> None:
 def cluster() -> None:
     from distributed import Client, LocalCluster
 
-    images = sorted((data_folder() / "hippocampus").glob("*/images/*"))[:100]
     atlas = amala.Atlas(random_state=0, n_jobs=1)
-    alone = timed(atlas.fit, images)[1]
-    expected = atlas.template_
-    with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as local, Client(local) as client:
-        seconds = timed(atlas.fit, images, client=client)[1]
-    row = (alone, seconds, np.array_equal(atlas.template_, expected))
-    print_table(("100 hippocampi, one thread, s", "two workers, s", "same bits"), [row])
+    with tempfile.TemporaryDirectory() as folder:
+        write_samples("hippocampus", folder, N_IMAGES)
+        alone, expected = timed(atlas.fit, folder)[1], atlas.template_
+        with LocalCluster(n_workers=2, threads_per_worker=1, dashboard_address=None) as local, Client(local) as client:
+            own = time.process_time()
+            seconds = timed(atlas.fit, folder, client=client)[1]
+            own = time.process_time() - own
+    row = alone, seconds, own, np.array_equal(atlas.template_, expected)
+    print_table(
+        (f"{N_IMAGES} hippocampi, one thread, s", "two workers, s", "client and scheduler, s", "same bits"), [row]
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""The peak memory of a fit with labels, beside the estimate by which amala would refuse it.
+"""The time and peak memory of a fit with labels, beside the estimate by which amala would refuse it.
 
     python benchmarks/memory.py brains [--zoom 2] [option=value ...]
 
@@ -13,7 +13,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import psutil
-from common import SCAN_SETS, data_folder, make_parser, parse_option
+from common import SCAN_SETS, data_folder, import_all, make_parser, parse_option, timed
 from scipy import ndimage
 
 import amala
@@ -44,12 +44,13 @@ def main() -> None:
             resample(train, Path(folder), arguments.zoom)
             train = Path(folder)
         atlas = amala.Atlas(**{"random_state": 0, **dict(arguments.options)})
+        import_all()
         before = psutil.Process().memory_info().rss
-        atlas.fit(train / "images", labels=train / "labels")
+        seconds = timed(atlas.fit, train / "images", labels=train / "labels")[1]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
     n_images, shape = len(atlas.subjects_["name"]), atlas.template_.shape
     estimate = fit_bytes(atlas, n_images, atlas.template_.size, len(atlas.variances_))[1]
-    print(f"{n_images} images, a template of {' x '.join(map(str, shape))} voxels")
+    print(f"{n_images} images, a template of {' x '.join(map(str, shape))} voxels: {seconds:.1f} s")
     print(f"peak: {peak / 1e9:.2f} GB, of which {before / 1e9:.2f} GB before the fit")
     print(f"estimate, with that: {(before + estimate) / 1e9:.2f} GB")
 

@@ -1,7 +1,7 @@
 """The experiments of Allassonnière and Kuhn, rerun. Tables are printed, and pictures go to benchmarks/results.
 
     pip install scikit-image
-    python benchmarks/paper.py [gaussian] [methods] [defaults] [samples] [limit] [race] [callosum] [dendrites]
+    python benchmarks/paper.py [gaussian] [methods] [defaults] [samples] [limit] [race] [regimes] [callosum] [dendrites]
 
 Where methods are compared, each fits the paper's model (small deformations, a given prior) from the plain mean.
 """
@@ -145,26 +145,47 @@ def limit(n_runs: int = 200) -> None:
     pictures.save(figure, "limit")
 
 
-def race() -> None:
-    """On 20 digits drawn from each of four atlases, so that the true template is known."""
-    sources = [amala.Atlas(**PLAIN).fit(twenty(digit, False)) for digit in (2, 3, 5, 8)]
-    populations = [source.sample(20, noise=True, paired=True) for source in sources]
-    entrants = {name: PLAIN | METHODS[name] for name in ("hybrid Gibbs", "FAM-EM", "AMALA")}
-    entrants["AMALA after the ascent"] = entrants["AMALA"] | {"coarse_to_fine": True}
+def run_race(
+    entrants: dict[str, dict], counts: tuple[int, ...], noise: float = 0.0, **model: int
+) -> tuple[dict, dict, float]:
+    """On 20 digits drawn from each of four atlases, so that the true template is known. `noise` is added to theirs.
+
+    Gives each entrant's least error, its time to an error that all can reach, and that error.
+    """
+    sources = [amala.Atlas(**PLAIN, **model).fit(twenty(digit, False)) for digit in (2, 3, 5, 8)]
+    populations = np.array([source.sample(20, noise=True, paired=True) for source in sources])
+    populations += noise * np.random.default_rng(0).standard_normal(populations.shape, np.float32)
 
     def attempt(options: dict, n_iter: int) -> tuple[float, float]:
-        atlases = [amala.Atlas(**options | {"n_iter": n_iter, "n_jobs": 1}) for _ in sources]
+        atlases = [amala.Atlas(**PLAIN | model | options | {"n_iter": n_iter, "n_jobs": 1}) for _ in sources]
         seconds = sum(timed(atlas.fit, images)[1] for atlas, images in zip(atlases, populations, strict=True))
         errors = [np.std(atlas.template_ - source.template_) for atlas, source in zip(atlases, sources, strict=True)]
         return seconds / len(sources), float(np.mean(errors))
 
-    counts = (5, 7, 10, 14, 20, 28, 40, 56, 80, 113)
     runs = {name: [attempt(options, count) for count in counts] for name, options in entrants.items()}
     least = {name: min(gap for _, gap in results) for name, results in runs.items()}
     goal = 1.05 * max(least.values())
-    times = {name: min(seconds for seconds, gap in results if gap <= goal) for name, results in runs.items()}
+    return least, {name: min(time for time, gap in results if gap <= goal) for name, results in runs.items()}, goal
+
+
+def race() -> None:
+    entrants = {name: METHODS[name] for name in ("hybrid Gibbs", "FAM-EM", "AMALA")}
+    entrants["AMALA after the ascent"] = entrants["AMALA"] | {"coarse_to_fine": True}
+    least, times, goal = run_race(entrants, (5, 7, 10, 14, 20, 28, 40, 56, 80, 113))
     rows = ((name, least[name], seconds, seconds / times["AMALA"]) for name, seconds in times.items())
     print_table(("method", "least error", f"seconds to an error of {goal:.3f}", "over AMALA's"), rows)
+
+
+def regimes() -> None:
+    """The race against FAM-EM, with more noise and more coordinates."""
+
+    def row(noise: float, count: int) -> tuple:
+        entrants = {name: METHODS[name] for name in ("FAM-EM", "AMALA")}
+        least, times, _ = run_race(entrants, (2, 3, 5, 7, 10, 14, 20, 28, 40, 56), noise, control_points=count)
+        return noise, 2 * count**2, *least.values(), times["FAM-EM"] / times["AMALA"]
+
+    header = "added noise SD", "coordinates", "least error, FAM-EM", "AMALA", "FAM-EM's time over AMALA's"
+    print_table(header, itertools.starmap(row, itertools.product((0, 0.5, 1, 2), (6, 12))))
 
 
 def callosum() -> None:
@@ -190,4 +211,4 @@ def dendrites() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, gaussian, methods, defaults, samples, limit, race, callosum, dendrites)
+    run_parts(__doc__, gaussian, methods, defaults, samples, limit, race, regimes, callosum, dendrites)

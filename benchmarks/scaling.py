@@ -1,17 +1,23 @@
-"""How a fit's time and memory grow, where the time goes, and what two threads gain.
+"""How a fit's time and memory grow, where the time goes, what two threads gain, and what its files take.
 
-python benchmarks/scaling.py [size] [threads] [profile] [limits]
+python benchmarks/scaling.py [size] [pixels] [thick] [threads] [profile] [limits] [files]
 """
 
 import cProfile
+import gzip
+import os
 import pstats
 import resource
+import tempfile
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import psutil
-from common import best_time, data_folder, print_table, run_parts, timed
+from common import best_time, data_folder, import_all, print_table, run_parts, timed
+from PIL import Image
 from posteriors import make_problem
 from scipy import ndimage
 
@@ -26,10 +32,10 @@ STAGES = {
     "prepare": "reading, aligning, resampling",
     "log_likelihood": "likelihood and gradient",
     "sufficient_statistics": "sufficient statistics",
-    "gauss_newton_metric": "metrics",
+    "information": "metrics",
     "solve": "solving for the template",
     "estimate_shading": "shading",
-    "_vote": "label vote",
+    "hold_vote": "label vote",
 }
 
 
@@ -55,7 +61,67 @@ def size() -> None:
     print_table(("fit", "seconds", "MB", "time, relative", "memory, relative"), rows)
 
 
+def fit_folder(folder: Path) -> tuple[float, float]:
+    import_all()
+    warnings.simplefilter("ignore")
+    before = psutil.Process().memory_info().rss
+    seconds = timed(amala.Atlas(random_state=0, n_jobs=1).fit, folder)[1]
+    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 - before) / 1e6
+
+
+def pixels() -> None:
+    """Six wings, enlarged by these factors along their rows and columns."""
+
+    def cost(factors: tuple[float, float]) -> tuple[float, float]:
+        with tempfile.TemporaryDirectory() as folder:
+            for path in sorted((data_folder() / "wings/train/images").iterdir())[:6]:
+                with Image.open(path) as wing:
+                    wing.resize(tuple(np.multiply(wing.size, factors).astype(int).tolist())).save(
+                        Path(folder, path.name)
+                    )
+            return in_fresh_processes(fit_folder, Path(folder))[0]
+
+    cases = (1, 1), (2.5, 2.5), (5, 5), (25, 1), (1, 25), (10, 10)
+    costs = np.array(list(map(cost, cases)))
+    rows = (
+        (case, np.prod(case), *map(float, (*own, own[0] / costs[0, 0]))) for case, own in zip(cases, costs, strict=True)
+    )
+    print_table(("enlarged", "times the pixels", "seconds", "MB", "time, relative"), rows)
+
+
+def thick() -> None:
+    """Thick slices beside whole heads."""
+
+    def row(name: str) -> tuple:
+        sources = collect_sources(data_folder() / name / "train/images")
+        n_voxels = sum(np.prod(source.header()[0].shape) for source in sources) / 1e6
+        [seconds] = in_fresh_processes(fit_set, name, 1, 1)
+        return name, float(n_voxels), seconds, float(seconds / n_voxels)
+
+    print_table(("set", "million voxels", "seconds", "for a million"), map(row, ("brains", "cardiac")))
+
+
+def files() -> None:
+    """An atlas of heads and its test images' files, beside the bytes of their arrays."""
+    folder, atlas = data_folder() / "brains", amala.Atlas(random_state=0, n_jobs=1)
+    atlas.fit(folder / "train/images", labels=folder / "train/labels")
+    found, matching = timed(atlas.register, folder / "test/images")
+    with tempfile.TemporaryDirectory() as scratch:
+        atlas.save(path := Path(scratch, "atlas.npz"))
+        written, saving = timed(lambda: [path for one in found for path in one.save(scratch)])
+        stored, plain = (sum(map(size, written)) / len(found) / 1e6 for size in (os.path.getsize, unpacked_size))
+        print(f"\nThe atlas: {path.stat().st_size / 1e6:.1f} MB")
+    row = stored, plain, saving / len(found), matching / len(found)
+    print_table(("MB a head", "unpacked", "computing and writing them, s", "registering, s"), [row])
+
+
+def unpacked_size(path: Path) -> int:
+    return len(gzip.decompress(path.read_bytes()))
+
+
 def fit_set(name: str, n_threads: int, repeats: int) -> float:
+    import_all()
+    warnings.simplefilter("ignore")
     train, atlas = data_folder() / name / "train", amala.Atlas(random_state=0, n_jobs=n_threads)
     return best_time(lambda: atlas.fit(train / "images", labels=train / "labels"), repeats)
 
@@ -65,13 +131,16 @@ def threads() -> None:
         for name, repeats in (("callosum", 4), ("hippocampus", 3), ("brains", 1)):
             one, two = (in_fresh_processes(fit_set, name, count, repeats)[0] for count in (1, 2))
             pair = max(in_fresh_processes(fit_set, name, 1, repeats, copies=2))
-            yield name, one, two, one / two, 2 * one / pair, f"{pair / two / 2:.0%}"
+            serial = (2 * two - pair) / pair  # by Amdahl's law, at the pace of a core whose neighbour is busy
+            yield name, one, two, one / two, 2 * one / pair, f"{pair / two / 2:.0%}", f"{serial:.0%}"
 
-    print_table(("fit", "one thread, s", "two, s", "gain", "gain of two processes", "share of that"), rows())
+    header = "fit", "one thread, s", "two, s", "gain", "gain of two processes", "share of that", "serial share"
+    print_table(header, rows())
 
 
 def profile() -> None:
     shares = []
+    import_all()
     for name in ("callosum", "hippocampus"):
         with cProfile.Profile() as profiler:
             total = fit_set(name, 1, 1)
@@ -84,7 +153,10 @@ def profile() -> None:
 
 
 def limits() -> None:
-    """The fused pass on the spines, beside BLAS's float32 product and a large copy."""
+    """The fused pass on the spines, beside BLAS's float32 product and a large copy.
+
+    For AVX2 on a newer processor, set AMALA_SIMD=avx2 and OPENBLAS_CORETYPE=Haswell.
+    """
     problem = make_problem("spine")
     target = posterior(problem.parameters, problem.images)
     seconds = best_time(lambda: target.likelihood(problem.modes, True), 50) / problem.images.size
@@ -103,4 +175,4 @@ def limits() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, size, threads, profile, limits)
+    run_parts(__doc__, size, pixels, thick, threads, profile, limits, files)

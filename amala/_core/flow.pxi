@@ -137,7 +137,9 @@ cdef void step_backward(const Mesh* mesh, const Job* job, int step, Py_ssize_t p
         copy_scaled(mesh, mesh.time_step, job.field, mesh.length, start, stop, job.out, nodes.n_voxels)
 
 
-cdef inline Job later_job(const Mesh* mesh, Job job, Py_ssize_t i, Py_ssize_t record_step, float* scratch) noexcept nogil:
+cdef inline Job later_job(
+    const Mesh* mesh, Job job, Py_ssize_t i, Py_ssize_t record_step, float* scratch
+) noexcept nogil:
     job.source += i * mesh.nodes.ndim * mesh.nodes.n_voxels
     job.out += i * mesh.nodes.ndim * mesh.nodes.n_voxels
     job.records += i * record_step

@@ -53,7 +53,8 @@ class Variation:
             rough += sign * (sums[f"{name}_diagonal"] - sums[name][m:] ** 2 / n) / freedom
         values, vectors = np.linalg.eigh(dense)
         root, rough = vectors * np.sqrt(np.maximum(values, 0)), np.maximum(rough, 0)
-        return cls(resolution, *(shortened(x.astype(np.float32)) for x in (loadings, root, rough)), region)
+        loadings, root, rough = (shortened(x.astype(np.float32)) for x in (loadings, root, rough))
+        return cls(resolution, loadings, root, rough, region)
 
     def draw(self, n: int, rng: np.random.Generator) -> np.ndarray:
         """(n, dim)."""

@@ -100,7 +100,7 @@ class Photometry:
         n_steps: int,
         n_threads: int = 1,
     ) -> float:
-        """Conjugate gradients on (K'GK + variance inv(Sigma_p)) alpha = K'(p - G mu_p), in place on alpha and its raster.
+        """Conjugate gradients on (K'GK + variance inv(Sigma_p)) alpha = K'(p - G mu_p), in place.
 
         `coverage` is about the number of images behind the statistics p and G. Returns 2 I'p - I'GI, the part of
         the images' sum of squares that the raster I explains.

@@ -13,7 +13,7 @@ LONGEST_MATRIX = 640  # beyond it the fast cosine transform is the quicker
 
 
 class TemplateBasis:
-    """One function a voxel. On a long axis they are the cosines themselves, which the kernels' combinations approach."""
+    """One function a voxel. On a long axis they are the cosines that the kernels' combinations approach."""
 
     def __init__(self, settings: Settings, shape: tuple[int, ...], refinement: int) -> None:
         longest = settings.longest_kernel_axis or max(shape)
