@@ -146,14 +146,14 @@ def limit(n_runs: int = 200) -> None:
 
 
 def run_race(
-    entrants: dict[str, dict], counts: tuple[int, ...], noise: float = 0.0, **model: int
+    entrants: dict[str, dict], counts: tuple[int, ...], noise: float = 0.0, n_images: int = 20, **model: int
 ) -> tuple[dict, dict, float]:
-    """On 20 digits drawn from each of four atlases, so that the true template is known. `noise` is added to theirs.
+    """On digits drawn from each of four atlases, so that the true template is known. `noise` is added to theirs.
 
     Gives each entrant's least error, its time to an error that all can reach, and that error.
     """
     sources = [amala.Atlas(**PLAIN, **model).fit(twenty(digit, False)) for digit in (2, 3, 5, 8)]
-    populations = np.array([source.sample(20, noise=True, paired=True) for source in sources])
+    populations = np.array([source.sample(n_images, noise=True, paired=True) for source in sources])
     populations += noise * np.random.default_rng(0).standard_normal(populations.shape, np.float32)
 
     def attempt(options: dict, n_iter: int) -> tuple[float, float]:
@@ -171,21 +171,22 @@ def run_race(
 def race() -> None:
     entrants = {name: METHODS[name] for name in ("hybrid Gibbs", "FAM-EM", "AMALA")}
     entrants["AMALA after the ascent"] = entrants["AMALA"] | {"coarse_to_fine": True}
+    entrants["AMALA, 10 steps an iteration"] = entrants["AMALA"] | {"n_steps": 10}
     least, times, goal = run_race(entrants, (5, 7, 10, 14, 20, 28, 40, 56, 80, 113))
     rows = ((name, least[name], seconds, seconds / times["AMALA"]) for name, seconds in times.items())
     print_table(("method", "least error", f"seconds to an error of {goal:.3f}", "over AMALA's"), rows)
 
 
 def regimes() -> None:
-    """The race against FAM-EM, with more noise and more coordinates."""
+    """The race against FAM-EM, with more images, more noise and more coordinates."""
 
-    def row(noise: float, count: int) -> tuple:
-        entrants = {name: METHODS[name] for name in ("FAM-EM", "AMALA")}
-        least, times, _ = run_race(entrants, (2, 3, 5, 7, 10, 14, 20, 28, 40, 56), noise, control_points=count)
-        return noise, 2 * count**2, *least.values(), times["FAM-EM"] / times["AMALA"]
+    def row(n_images: int, noise: float, count: int) -> tuple:
+        entrants = {"FAM-EM": METHODS["FAM-EM"], "AMALA": METHODS["AMALA"] | {"n_steps": 10}}
+        least, times, _ = run_race(entrants, (2, 4, 8, 16, 32), noise, n_images, control_points=count)
+        return n_images, noise, 2 * count**2, *least.values(), times["FAM-EM"] / times["AMALA"]
 
-    header = "added noise SD", "coordinates", "least error, FAM-EM", "AMALA", "FAM-EM's time over AMALA's"
-    print_table(header, itertools.starmap(row, itertools.product((0, 0.5, 1, 2), (6, 12))))
+    header = "images", "added noise SD", "coordinates", "least error, FAM-EM", "AMALA", "FAM-EM's time over AMALA's"
+    print_table(header, itertools.starmap(row, [*itertools.product((20, 300), (0, 1, 2), [6]), (20, 1, 12), (300, 1, 12)]))
 
 
 def callosum() -> None:

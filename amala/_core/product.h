@@ -18,12 +18,13 @@ typedef struct {
 
 /* TILE_ROWS rows by `width` vectors, held in registers. The last vector has `tail` lanes. */
 INLINE void row_tile(const float *factors, ptrdiff_t depth, const float *right, ptrdiff_t right_step, float *out,
-                     ptrdiff_t out_step, ptrdiff_t n_rows, const int width, ptrdiff_t tail) {
+                     ptrdiff_t out_step, ptrdiff_t n_rows, const int width, const int is_cut, ptrdiff_t tail) {
     vec sum[TILE_ROWS][3], row[3];
     for (int r = 0; r < TILE_ROWS; r++)
         for (int w = 0; w < width; w++) sum[r][w] = v_set(0);
     for (ptrdiff_t k = 0; k < depth; k++, right += right_step, factors += TILE_ROWS) {
-        for (int w = 0; w < width; w++) row[w] = v_load_first(right + w * LANES, w < width - 1 ? LANES : tail);
+        for (int w = 0; w < width; w++)
+            row[w] = is_cut && w == width - 1 ? v_load_first(right + w * LANES, tail) : v_load(right + w * LANES);
         for (int r = 0; r < TILE_ROWS; r++)
             for (int w = 0; w < width; w++) sum[r][w] = v_fma(v_set(factors[r]), row[w], sum[r][w]);
     }
@@ -41,12 +42,14 @@ static void mix_rows(const Tiles *m, ptrdiff_t top, ptrdiff_t bottom, ptrdiff_t 
         ptrdiff_t depth = (m->last[tile] < high ? m->last[tile] : high) - first;
         const float *factors = m->values + m->start[tile] + (depth > 0 ? first - m->first[tile] : 0) * TILE_ROWS;
         const float *rows = right + (depth > 0 ? first - low : 0) * right_step;
-#define TILE(width, tail) \
-    row_tile(factors, depth, rows + column, right_step, out + column, out_step, bottom - top, width, tail)
-        for (; column + 3 * LANES <= n_columns; column += 3 * LANES) TILE(3, LANES);
-        if (n_columns - column > 2 * LANES) TILE(3, n_columns - column - 2 * LANES);
-        else if (n_columns - column > LANES) TILE(2, n_columns - column - LANES);
-        else if (n_columns > column) TILE(1, n_columns - column);
+#define TILE(width, is_cut)                                                                                      \
+    row_tile(factors, depth, rows + column, right_step, out + column, out_step, bottom - top, width, is_cut, \
+             is_cut ? n_columns - column - (width - 1) * LANES : LANES)
+        for (; n_columns - column > 4 * LANES; column += 3 * LANES) TILE(3, 0);
+        if (n_columns - column > 3 * LANES) TILE(2, 0), column += 2 * LANES; /* one alone would wait for its sums */
+        if (n_columns - column > 2 * LANES) TILE(3, 1);
+        else if (n_columns - column > LANES) TILE(2, 1);
+        else TILE(1, 1);
 #undef TILE
     }
 }

@@ -86,9 +86,7 @@ typedef __m256 vec;
 INLINE vec v_set(float x) { return _mm256_set1_ps(x); }
 INLINE vec v_load(const float *p) { return _mm256_loadu_ps(p); }
 INLINE void v_store(float *p, vec x) { _mm256_storeu_ps(p, x); }
-INLINE vec v_load_first(const float *p, ptrdiff_t n) {
-    return n >= LANES ? v_load(p) : _mm256_maskload_ps(p, FIRST(n));
-}
+INLINE vec v_load_first(const float *p, ptrdiff_t n) { return _mm256_maskload_ps(p, FIRST(n)); }
 INLINE vec v_load_observed(const float *p, ptrdiff_t n) {
     return n >= LANES ? v_load(p) : _mm256_blendv_ps(v_set(NAN), v_load_first(p, n), _mm256_castsi256_ps(FIRST(n)));
 }
