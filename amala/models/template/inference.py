@@ -55,7 +55,7 @@ class ModeFinder:
         z = np.empty((len(images), 0)) if start is None else start
         for parameters, metric, n_rounds in self._levels[0 if start is None else -1 :]:
             resolution, settings = parameters.resolution, parameters.resolution.settings
-            z = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1])))
+            z = _padded(z, resolution)
             seen = reduced = resolution.downsample(images, n_threads)
             for _ in range(n_rounds):
                 if settings.bias_correction:
@@ -88,25 +88,38 @@ class ModeFinder:
             )[0]
         return z
 
-    def foreign(
-        self, images: np.ndarray, n_threads: int = 1, start: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Likewise for images in another contrast: z, and `ForeignModel.translated` of each."""
-        models = [ForeignModel(parameters) for parameters, *_ in self._levels[0 if start is None else -1 :]]
-        each = max(n_threads // len(images), 1)
+    def near_foreign(self, images: np.ndarray, n_threads: int = 1) -> np.ndarray:
+        """For images in another contrast, z from the coarse levels."""
+        models, each = [ForeignModel(level) for level, *_ in self._levels[:-1]], max(n_threads // len(images), 1)
 
-        def match(row: int) -> tuple[np.ndarray, np.ndarray]:
-            image, z = images[[row]], np.empty((1, 0)) if start is None else start[[row]]
+        def match(row: int) -> np.ndarray:
+            z = np.empty((1, 0))
             for model in models:
                 resolution = model.parameters.resolution
-                z, n_steps = np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1]))), _n_steps(resolution, 1)
-                z = model.climb(resolution.downsample(image), z, False, n_steps, each)
+                image, n_steps = resolution.downsample(images[[row]]), _n_steps(resolution, 1)
+                z = model.climb(image, _padded(z, resolution), False, n_steps, each)
+            return _padded(z, self._levels[-1][0].resolution)
+
+        return np.concatenate(map_threads(match, range(len(images)), n_threads))
+
+    def foreign(self, images: np.ndarray, start: np.ndarray, n_threads: int = 1) -> tuple[np.ndarray, np.ndarray]:
+        """From there, their modes, and `ForeignModel.translated` of each."""
+        model, each = ForeignModel(self._levels[-1][0]), max(n_threads // len(images), 1)
+        n_steps = _n_steps(model.parameters.resolution, 1)
+
+        def match(row: int) -> tuple[np.ndarray, np.ndarray]:
+            image = images[[row]]
+            z = model.climb(image, start[[row]], False, n_steps, each)
             if model.maps_serve(image, z):
                 z = model.climb(image, z, True, n_steps, each)
             return z, model.translated(image, z)
 
         z, translated = map(np.concatenate, zip(*map_threads(match, range(len(images)), n_threads), strict=True))
         return z, translated
+
+
+def _padded(z: np.ndarray, resolution: Resolution) -> np.ndarray:
+    return np.pad(z, ((0, 0), (0, resolution.dim - z.shape[1])))
 
 
 def _n_steps(resolution: Resolution, effort: float) -> int:

@@ -41,8 +41,16 @@ def find_foreign(
 ) -> Foreign | None:
     if not len(rows := np.flatnonzero(_may_be_foreign(mismatch, usual, is_suspect))):
         return None
-    z, translated = finder().foreign(images[rows], n_threads)
-    kept = is_suspect[rows] | list(map(_differs_in_contrast, images[rows], likelihood.warp(z, n_threads)))
+
+    def differ(rows: np.ndarray, z: np.ndarray) -> np.ndarray:
+        return np.asarray(is_suspect[rows] | list(map(_differs_in_contrast, images[rows], likelihood.warp(z, n_threads))))
+
+    # A coarse match makes an image seem to differ more, so those that pass it are spared the full size.
+    z = (found := finder()).near_foreign(images[rows], n_threads)
+    if not (kept := differ(rows, z)).any():
+        return None
+    z, translated = found.foreign(images[rows := rows[kept]], z[kept], n_threads)
+    kept = differ(rows, z)
     rows, z, translated = rows[kept], z[kept], translated[kept]
     is_mapped, own = row_sums(np.isfinite(translated)) > 0, mismatch[rows]
     doubt = np.where(is_suspect[rows[is_mapped]], 1, MAP_DOUBT)[:, None]

@@ -185,7 +185,7 @@ def move_to_modes(
     if (z := find_modes.finished(block.images, state.posterior_mean, n_threads, n_rounds=1)) is None:
         z = find_modes(block.images, n_threads, FINAL_EFFORT, state.posterior_mean).z
     if (rows := state.is_foreign).any():
-        z[rows] = find_modes.foreign(block.images[rows], n_threads, state.posterior_mean[rows])[0]
+        z[rows] = find_modes.foreign(block.images[rows], state.posterior_mean[rows], n_threads)[0]
     return replace(state, chains=replace(state.chains, position=z)), {}
 
 
