@@ -36,6 +36,7 @@ DEFAULT_METHODS = [
     "greedy",
     "greedy,steps=100x50x20,smoothing=2,diffusion=0.5",
     "greedy,affine=False,steps=100x50x20,smoothing=2,diffusion=0.5",
+    "greedy,steps=100x50x20,smoothing=3,diffusion=0.707",
     "ants",
     "ants-tuned",
     "elastix",

@@ -70,7 +70,7 @@ def fit_folder(folder: Path) -> tuple[float, float]:
 
 
 def pixels() -> None:
-    """Six wings, enlarged by these factors along their rows and columns."""
+    """Six wings, enlarged by these factors in width and height."""
 
     def cost(factors: tuple[float, float]) -> tuple[float, float]:
         with tempfile.TemporaryDirectory() as folder:

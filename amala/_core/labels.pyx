@@ -199,16 +199,19 @@ def vote(Pullback pullback not None, codes, *, int n_threads=1):
     cdef const int32_t[::1] source = check_codes(pullback, codes)
     heaviest, counts = survey(pullback, codes, n_threads=n_threads)
     row_starts = np.zeros(counts.size + 1, np.int64)
-    np.cumsum(counts, dtype=np.int64, out=row_starts[1:])
+    cdef int64_t[::1] starts = row_starts
+    cdef const uint8_t[::1] each = counts.ravel()
+    cdef Py_ssize_t number
+    with nogil:
+        for number in range(each.shape[0]):
+            starts[number + 1] = starts[number] + each[number]
     n_entries = row_starts[counts.size]
     result = np.zeros(n_entries, np.uint32), np.zeros(n_entries, np.int32), row_starts
     if n_entries == 0:
         return result
     cdef const int32_t[::1] winners = heaviest.ravel()
-    cdef const int64_t[::1] starts = row_starts
     cdef uint32_t[::1] out_votes = result[0]
     cdef int32_t[::1] out_codes = result[1]
-    cdef Py_ssize_t number
     n_threads = team_size(&route.target, n_threads)
     for number in prange(count_runs(&route.target), nogil=True, num_threads=n_threads):
         vote_run(route, number, &source[0], &winners[0], &starts[0], &out_codes[0], &out_votes[0])

@@ -25,6 +25,7 @@ MOST_FOR_ERRORS = 500  # subjects; more would tell the errors in volume no bette
 
 def hold_vote(data: Training, fitted: FittedTemplate, select: Selector, table: Arrays) -> tuple[FittedTemplate, Arrays]:
     """The template with its labels, and the table with "label_overlap", "voted" and any further flags."""
+    fitted.parameters.likelihood.free_cache()
     indices, flags = table["index"], table["flag"]
     is_labelled = np.array([data.sources[index].labels is not None for index in indices], dtype=bool)
     overlap, voted = np.full(len(indices), np.nan), np.zeros(len(indices), dtype=bool)

@@ -82,6 +82,10 @@ class Likelihood:
             pairs = self.paired[1] = [voxels.pair_up(self.raster[channel]) for channel in np.ndindex(self.channels)]
         return pairs
 
+    def free_cache(self) -> None:
+        """It takes twice the raster's room."""
+        self.paired[1] = None
+
     def __getstate__(self) -> dict:
         return {**vars(self), "paired": [self.raster, None]}
 
@@ -178,7 +182,7 @@ class Likelihood:
     def maximize(self, statistics: Statistics, n_solver_steps: int, n_threads: int = 1) -> "Likelihood":
         """A generalised M-step: a few steps on alpha from where it is, then the sigma^2 that is best for it."""
         settings, variances = self.resolution.settings, np.array(self.noise_variances)
-        self.paired[1] = None  # the solve needs the room
+        self.free_cache()
         alpha, raster = self.alpha.copy(), self.raster.copy()
         prior_squares = NOISE_WEIGHT * (NOISE_CENTRE * settings.contrast) ** 2
         for channel in np.ndindex(self.channels):
