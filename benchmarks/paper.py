@@ -186,7 +186,9 @@ def regimes() -> None:
         return n_images, noise, 2 * count**2, *least.values(), times["FAM-EM"] / times["AMALA"]
 
     header = "images", "added noise SD", "coordinates", "least error, FAM-EM", "AMALA", "FAM-EM's time over AMALA's"
-    print_table(header, itertools.starmap(row, [*itertools.product((20, 300), (0, 1, 2), [6]), (20, 1, 12), (300, 1, 12)]))
+    print_table(
+        header, itertools.starmap(row, [*itertools.product((20, 300), (0, 1, 2), [6]), (20, 1, 12), (300, 1, 12)])
+    )
 
 
 def callosum() -> None:

@@ -9,6 +9,7 @@ import os
 import pstats
 import resource
 import tempfile
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -126,16 +127,32 @@ def fit_set(name: str, n_threads: int, repeats: int) -> float:
     return best_time(lambda: atlas.fit(train / "images", labels=train / "labels"), repeats)
 
 
-def threads() -> None:
-    def rows():
-        for name, repeats in (("callosum", 4), ("hippocampus", 3), ("brains", 1)):
-            one, two = (in_fresh_processes(fit_set, name, count, repeats)[0] for count in (1, 2))
-            pair = max(in_fresh_processes(fit_set, name, 1, repeats, copies=2))
-            serial = (2 * two - pair) / pair  # by Amdahl's law, at the pace of a core whose neighbour is busy
-            yield name, one, two, one / two, 2 * one / pair, f"{pair / two / 2:.0%}", f"{serial:.0%}"
+def idle_share(name: str) -> float:
+    """The time for which one of two threads waits, over the time for which they work."""
+    train, atlas = data_folder() / name / "train", amala.Atlas(random_state=0, n_jobs=2)
+    fit_set("callosum", 2, 1)
+    before = time.process_time()
+    seconds = timed(atlas.fit, train / "images", labels=train / "labels")[1]
+    return 2 * seconds / (time.process_time() - before) - 1
 
-    header = "fit", "one thread, s", "two, s", "gain", "gain of two processes", "share of that", "serial share"
-    print_table(header, rows())
+
+def threads(n_rounds: int = 3) -> None:
+    """Each way takes turns with the others, and its best time counts."""
+
+    def row(name: str, repeats: int) -> tuple:
+        os.environ.pop("OMP_WAIT_POLICY", None)
+        ways = (1, 1), (2, 1), (1, 2)  # threads, and processes
+        times = [
+            [np.mean(in_fresh_processes(fit_set, name, count, repeats, copies=copies)) for count, copies in ways]
+            for _ in range(n_rounds)
+        ]
+        one, two, pair = np.min(times, axis=0).tolist()
+        os.environ["OMP_WAIT_POLICY"] = "passive"  # or waiting would count as work
+        [serial] = in_fresh_processes(idle_share, name)
+        return name, one, two, one / two, 2 * one / pair, f"{pair / two / 2:.0%}", f"{serial:.0%}"
+
+    header = "fit", "one thread, s", "two, s", "gain", "gain of two processes", "share of that", "serial share, at most"
+    print_table(header, (row(*case) for case in (("callosum", 3), ("hippocampus", 2), ("brains", 1))))
 
 
 def profile() -> None:

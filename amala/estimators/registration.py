@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from amala._cached import cached_property
 from amala._checks import check_positive
 from amala._core.threads import Item
 from amala._errors import InputError

@@ -1,11 +1,11 @@
 """The correspondence between one subject and the template: an affine map, then a displacement."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._cached import cached_property
 from amala._core.fields import invert, jacobian_determinant
 from amala._core.labels import encode, survey
 from amala._core.resample import Pullback, resample

@@ -8,13 +8,13 @@ its content and about unit radius, so that no constant here depends on the size 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._cached import cached_property
 from amala._core.poses import Target
 from amala._core.resample import resample
 from amala.imaging.alignment.extent import Matrix, move, solid_object

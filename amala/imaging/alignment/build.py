@@ -36,7 +36,7 @@ from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
 
 ALIGNMENTS = ("auto", "none", "translation", "rigid", "affine")
-THREADED_VOXELS = 200_000  # smaller images keep the interpreter's lock most of the time
+THREADED_VOXELS = 50_000  # smaller images keep the interpreter's lock most of the time
 PREVIEW_VOXELS = 4096  # in the mean that unaligned images are compared with
 
 

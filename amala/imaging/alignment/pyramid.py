@@ -3,11 +3,11 @@
 from copy import copy
 from dataclasses import replace
 from enum import IntEnum
-from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
+from amala._cached import cached_property
 from amala._core.resample import resample
 from amala.imaging.alignment.extent import Extent, Matrix
 from amala.imaging.artefacts import fill_of

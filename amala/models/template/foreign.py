@@ -5,10 +5,10 @@ those take over at full size.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from amala._cached import cached_property
 from amala.models.defaults import (
     LEAST_MAPPED,
     MOST_MAP_RESIDUAL,

@@ -43,7 +43,9 @@ def find_foreign(
         return None
 
     def differ(rows: np.ndarray, z: np.ndarray) -> np.ndarray:
-        return np.asarray(is_suspect[rows] | list(map(_differs_in_contrast, images[rows], likelihood.warp(z, n_threads))))
+        return np.asarray(
+            is_suspect[rows] | list(map(_differs_in_contrast, images[rows], likelihood.warp(z, n_threads)))
+        )
 
     # A coarse match makes an image seem to differ more, so those that pass it are spared the full size.
     z = (found := finder()).near_foreign(images[rows], n_threads)
