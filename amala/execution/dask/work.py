@@ -10,6 +10,7 @@ import cloudpickle
 import numpy as np
 
 from amala._core.threads import single_threaded_blas, thread_count, unbind_thread
+from amala.execution.dask.allocator import reusing_memory
 from amala.execution.population import fold
 
 
@@ -50,7 +51,7 @@ def _array_bytes(value: object, seen: set[int]) -> int:
 
 
 class _SharedLimit:
-    """BLAS has one setting for the process, so it stays on one thread until the last task has ended."""
+    """BLAS and the allocator each have one setting for the process, so ours stay until the last task has ended."""
 
     def __init__(self) -> None:
         self._lock, self._limit, self._n_tasks = threading.Lock(), ExitStack(), 0
@@ -62,6 +63,7 @@ class _SharedLimit:
         with self._lock:
             if self._n_tasks == 0:
                 self._limit.enter_context(single_threaded_blas())
+                self._limit.enter_context(reusing_memory())
             self._n_tasks += 1
         try:
             yield thread_count(n_jobs or 1)
