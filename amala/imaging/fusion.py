@@ -11,7 +11,7 @@ from amala._arrays import evenly_spaced
 from amala._core.patches import fuse
 from amala.imaging.defaults import FUSION, Weighting
 from amala.imaging.image import Grid
-from amala.imaging.labels import LabelAtlas
+from amala.imaging.labels import LabelAtlas, vote_table
 from amala.imaging.smoothing import blur
 
 if TYPE_CHECKING:
@@ -135,9 +135,6 @@ class Exemplars:
 
 def _as_table(codes: np.ndarray, shares: np.ndarray, n_labels: int) -> "csr_array":
     """(voxels, labels), from some codes at each voxel and their shares."""
-    from scipy.sparse import csr_array
-
-    starts = np.arange(len(codes) + 1) * codes.shape[1]
-    table = csr_array((shares.ravel(), codes.ravel(), starts), shape=(len(codes), n_labels))
+    table = vote_table(shares.ravel(), codes.ravel(), np.arange(len(codes) + 1) * codes.shape[1], n_labels)
     table.sum_duplicates()
     return table

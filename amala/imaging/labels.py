@@ -38,7 +38,9 @@ class LabelAtlas:
         """One subject's vote, split by linear weights, at each voxel of the template that it reaches."""
         (values, codes), pullback, n_threads = encode(labels.data), transform.template_pullback(), transform.n_threads
         del transform  # its fields are large
-        return cls(pullback.target_shape, values, _sparse(*vote(pullback, codes, n_threads=n_threads), len(values)), 1)
+        return cls(
+            pullback.target_shape, values, vote_table(*vote(pullback, codes, n_threads=n_threads), len(values)), 1
+        )
 
     def __add__(self, other: "LabelAtlas") -> "LabelAtlas":
         if other.shape != self.shape:
@@ -67,7 +69,7 @@ class LabelAtlas:
         votes, columns = np.empty(len(is_new), np.uint32), np.empty(len(is_new), np.int32)
         votes[is_new], votes[~is_new] = np.rint(FULL_VOTE * shares.data), self.votes.data[is_kept]
         columns[is_new], columns[~is_new] = shares.indices, self.votes.indices[is_kept]
-        return replace(self, votes=_sparse(votes, columns, np.cumsum(np.append(0, counts)), len(self.values)))
+        return replace(self, votes=vote_table(votes, columns, np.cumsum(np.append(0, counts)), len(self.values)))
 
     def hard(self) -> np.ndarray:
         """The most voted label at each voxel of the template; 0 where nobody voted."""
@@ -115,7 +117,7 @@ class LabelAtlas:
         """The inverse of `to_arrays`. Raises ValueError if the arrays do not fit together."""
         shape, values = tuple(arrays["shape"].tolist()), arrays["values"].astype(np.int64)
         starts = np.cumsum(np.append(0, arrays["counts"]))
-        votes = _sparse(arrays["votes"].astype(np.uint32), arrays["codes"], starts, len(values))
+        votes = vote_table(arrays["votes"].astype(np.uint32), arrays["codes"], starts, len(values))
         votes.check_format()
         if votes.shape[0] != math.prod(shape) or not np.array_equal(values, np.union1d(values, [0])):
             raise ValueError("the label votes do not fit their grid and their labels")
@@ -140,10 +142,11 @@ class LabelAtlas:
         if len(values) == len(self.values):
             return self.votes
         codes = np.searchsorted(values, self.values).astype(np.int32)[self.votes.indices]
-        return _sparse(self.votes.data, codes, self.votes.indptr, len(values))
+        return vote_table(self.votes.data, codes, self.votes.indptr, len(values))
 
 
-def _sparse(votes: np.ndarray, codes: np.ndarray, starts: np.ndarray, n_labels: int) -> "csr_array":
+def vote_table(votes: np.ndarray, codes: np.ndarray, starts: np.ndarray, n_labels: int) -> "csr_array":
+    """(voxels, labels). Each voxel's votes and codes begin at its start."""
     from scipy.sparse import csr_array
 
     if starts[-1] <= np.iinfo(np.int32).max:  # else SciPy widens the codes to 64 bits too

@@ -167,10 +167,13 @@ class Aligner:
         ]
         return replace(self, levels=levels)
 
+    def grey_like(self, pyramid: Pyramid, pose: Matrix) -> NDArray[np.float32]:
+        """`grey` in an image's contrast, from where a pose puts it."""
+        return looked_up(self.grey, self.grey, pyramid.grey_on(self.levels[-1].grid, pose))
+
     def remapped(self, pyramid: Pyramid, pose: Matrix) -> "Aligner":
-        """In an image's contrast, from where a pose puts it."""
-        grid, how, levels = self.levels[-1].grid, pyramid.preparation, []
-        grey = looked_up(self.grey, self.grey, pyramid.grey_on(grid, pose))
+        """With every level made from `grey_like`."""
+        grid, how, grey, levels = self.levels[-1].grid, pyramid.preparation, self.grey_like(pyramid, pose), []
         for level in self.levels:
             coarse = shrunk(grey, (level.grid.spacing / grid.spacing).tolist())
             to_coarse = resizing(grid.shape, coarse.shape) @ grid.world_to_grid @ level.grid.grid_to_world

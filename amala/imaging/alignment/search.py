@@ -191,7 +191,7 @@ def _in_another_contrast(aligner: Aligner, pyramid: Pyramid) -> Match:
         return match._replace(is_as_stored=False, is_foreign=True)
 
     to_mean = by_table(lambda pose: (aligner, pyramid.remapped(aligner.grey, aligner.levels[-1].grid, pose)))
-    if correlation(aligner.remapped(pyramid, to_mean.pose).grey, aligner.grey) > defaults.RISING_TABLE:
+    if correlation(aligner.grey_like(pyramid, to_mean.pose), aligner.grey) > defaults.RISING_TABLE:
         return to_mean  # it would only move the mean's blurred edges, and so pass a change of shape for one of contrast
     to_image = by_table(lambda pose: (aligner.remapped(pyramid, pose), pyramid))
     return to_image if to_image.gain_over(to_mean) > TIE else to_mean
