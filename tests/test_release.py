@@ -93,11 +93,14 @@ def assert_as_released(model, folder, name, inputs):
     assert_close(cases.stored_values(model), recorded(folder, name, "stored"), EXACT)
     if name in cases.ATLASES:
         assert_close(cases.deformed_values(model), recorded(folder, name, "deformed"), EXACT)
-    for seed in range(N_ROUNDINGS):
-        with suppress(AssertionError):
-            assert_search_as_released(model, folder, name, rounded_otherwise(inputs, seed))
-            return
-    assert_search_as_released(model, folder, name, inputs)
+    try:
+        assert_search_as_released(model, folder, name, inputs)
+    except AssertionError:
+        for seed in range(N_ROUNDINGS):
+            with suppress(AssertionError):
+                assert_search_as_released(model, folder, name, rounded_otherwise(inputs, seed))
+                return
+        raise
 
 
 def rounded_otherwise(inputs, seed):
