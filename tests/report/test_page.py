@@ -116,6 +116,14 @@ def test_the_first_screen_has_the_template_and_the_verdict(browser, show):
     assert browser.execute_script("return document.getAnimations().length") == 4, "the modes move"
 
 
+def test_the_table_fits_a_small_laptop(browser, show, atlas):
+    show(atlas)
+    browser.set_window_size(1100, 1050)
+    overflow = browser.execute_script("return document.body.scrollWidth - document.body.clientWidth")
+    browser.set_window_size(1366, 1050)
+    assert overflow == 0
+
+
 def test_a_poor_fit_says_what_to_do(show, population):
     frozen = amala.Atlas(random_state=0, n_iter=6, sampler=amala.MALA(step_size=10.0)).fit(population.images)
     assert "Use the default sampler" in show(frozen)("#verdict.poor")[0].text
