@@ -39,6 +39,7 @@ LEAST_SURROUNDING = 0.2  # an object that was cut out leaves this share of the i
 
 # Grey scales
 AGREEMENT = 0.03  # levels this close, as a share of their span, are the same
+UNEQUAL_LEVELS = 0.1  # arrays that typically differ by this share are warned of, since they keep one scale
 LARGE_FACTOR = 4.0  # ranges this many times apart are on different scales
 STRAY_LEVELS = 0.4  # a file whose levels are this far from a shared scale, as a share of it, is not on it
 MOSTLY = 0.9  # an image that shows this share of the mean has shown its levels

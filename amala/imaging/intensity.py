@@ -149,6 +149,12 @@ def grey_scales_agree(levels: list[GreyScale]) -> bool:
     return all(own.distance(typical) <= AGREEMENT * typical.scale + 4 * max(own.error, typical.error) for own in levels)
 
 
+def typical_departure(levels: list[GreyScale]) -> float:
+    """From the median levels, as a share of their span, beyond what sampling noise explains."""
+    typical = median_grey_scale(levels)
+    return float(np.median([own.distance(typical) - own.error for own in levels])) / (abs(typical.scale) or np.inf)
+
+
 def ranges_differ(ranges: list[tuple[float, float]]) -> bool:
     """Whether some images are evidently on another scale than the rest."""
     low, high = np.transpose(ranges)

@@ -1,5 +1,7 @@
 """Images in another contrast than the template's."""
 
+import re
+
 import numpy as np
 import pytest
 from channels import mean_dice
@@ -111,3 +113,11 @@ def test_two_kinds_are_parted_though_the_most_typical_image_lies_between_them():
     likeness[5, kinds == 0] = likeness[kinds == 0, 5] = 0.45
     assert of_another_kind(likeness).tolist() in ((kinds == 0).tolist(), (kinds == 1).tolist())
     assert not of_another_kind(np.where(likeness < 0.5, 0.55, likeness)).any()
+
+
+def test_arrays_on_unequal_grey_scales_are_warned_of():
+    images = simulate(8, (40, 40)).images * np.linspace(0.6, 1.4, 8)[:, None, None]
+    with pytest.warns(UserWarning) as caught:
+        amala.Atlas(n_iter=2, random_state=0).fit(images)
+    [said] = [str(one.message) for one in caught if "normalize=True" in str(one.message)]
+    assert 15 < int(re.search(r"by (\d+)%", said)[1]) < 30  # the median gain is 23 % off

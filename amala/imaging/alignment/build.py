@@ -31,7 +31,7 @@ from amala.imaging.alignment.pyramid import Part, Pyramid
 from amala.imaging.alignment.search import Freedom, find_pose
 from amala.imaging.alignment.starts import lie_alike, nearest_rotation, size_of
 from amala.imaging.artefacts import without_artefacts
-from amala.imaging.defaults import ICON_PIXELS, PREPARATION, SMALL_MOTION, STRAY
+from amala.imaging.defaults import ICON_PIXELS, PREPARATION, SMALL_MOTION, STRAY, UNEQUAL_LEVELS
 from amala.imaging.image import Grid, Image
 from amala.imaging.intensity import GreyScale
 
@@ -97,7 +97,18 @@ def with_grey_scale(
         elif intensity.grey_scales_agree(own) or intensity.grey_scales_agree(matched):
             scaling = "shared unless stray"
     offset, scale, _ = intensity.median_grey_scale([levels for levels in matched if levels.scale > 0] or own)
+    if normalize == "auto" and scaling == "shared" and frame.freedom.contrast:
+        _warn_of_scales(min(map(intensity.typical_departure, (own, matched))))
     return replace(frame, intensity_offset=offset, intensity_scale=scale, scaling=scaling)
+
+
+def _warn_of_scales(departure: float) -> None:
+    if departure > UNEQUAL_LEVELS:
+        warn(
+            f"Arrays are taken on one grey scale, but these typically differ in their levels by {departure:.0%}, which "
+            'deformations would try to explain. For scans or photographs give normalize=True and align="affine", '
+            "as files get. If the difference belongs to the population, give normalize=False."
+        )
 
 
 def checked_spacing(spacing: ArrayLike, ndim: int) -> Matrix:
