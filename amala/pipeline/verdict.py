@@ -29,7 +29,8 @@ def _judge_chains(acceptance: float, subjects: Arrays | None) -> Verdict:
     if acceptance < LEAST_ACCEPTANCE:
         return [
             f"The chains hardly move: {acceptance:.1%} of the proposals were accepted, so the "
-            "deformations stay where they started. Use the default sampler, or a smaller step size."
+            "deformations stay where they started. Use the default sampler, or a smaller step size. "
+            "If it is the default, raise n_iter (--n-iter), so that its step has time to be tuned."
         ]
     if subjects is not None and (frozen := (subjects["acceptance"] < FROZEN) & ~subjects["outlier"]).any():
         return [
