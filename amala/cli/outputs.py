@@ -24,7 +24,7 @@ from amala.io import export
 from amala.io.derivatives import Derivative
 from amala.io.inputs.entries import Entry
 from amala.io.inputs.listing import Images
-from amala.io.inputs.sources import Source, find_partners
+from amala.io.inputs.sources import Source, channels_in, find_partners
 from amala.io.points.files import write_points
 from amala.io.storage import Metadata, PathLike, rows_of, rows_without, write_csv
 from amala.io.workspace import Results
@@ -120,9 +120,11 @@ def find_carried(
     for given, noun in ((images, "carried image"), (labels, "label map")):
         for row, entry in enumerate(find_partners(own, inputs, given, noun, sources[0].channel)):
             if entry is not None:
-                if Source(entry.stem, entry).check().ndim != sources[row].header()[0].ndim:
+                grid, is_labels = sources[row].header()[0], noun == "label map"
+                channel = None if is_labels else channels_in(entry, grid.shape, False)[0]
+                if Source(entry.stem, entry, channel=channel).check().ndim != grid.ndim:
                     raise InputError(f"{entry.origin}: has another dimension than {sources[row].origin}")
-                extras.append(CarriedImage(row, entry, noun == "label map"))
+                extras.append(CarriedImage(row, entry, is_labels))
     return extras
 
 

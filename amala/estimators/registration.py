@@ -16,12 +16,12 @@ from amala._feedback import warn
 from amala._pickles import old_names
 from amala.estimators.saving import Files, chosen_files, write_files
 from amala.imaging import points as carrying
-from amala.imaging.image import Grid, Image
+from amala.imaging.image import Grid
 from amala.imaging.labels import LabelAtlas
 from amala.imaging.transform import SubjectTransform
 from amala.imaging.volumes import VolumeErrors
 from amala.io.inputs.listing import ImageLike
-from amala.io.inputs.sources import read_image, read_label_map
+from amala.io.inputs.sources import channels_in, read_image, read_label_map
 from amala.io.points.files import PointsLike, carry_given
 from amala.io.points.pairing import view_of
 from amala.io.storage import PathLike
@@ -248,6 +248,7 @@ class Registration:
         """Carry another image or label map of this subject onto the template's grid.
 
         A file or a nibabel image may have a grid of its own in the same world. An array lies on the subject's.
+        Channels and time points stay, on a last axis. Colour becomes grey, unless the atlas has channels.
 
         Parameters
         ----------
@@ -261,11 +262,11 @@ class Registration:
         array
             On the template's grid. Where the other does not reach it is NaN, or 0 in a label map.
         """
-        other = self._read(image, labels, self._subject.grid)
-        return replace(self._transform, subject_grid=other.grid).to_template(other.data, labels=labels)
+        data, grid, _ = self._read(image, labels, self._subject.grid)
+        return _channels_last(replace(self._transform, subject_grid=grid).to_template(data, labels=labels), grid)
 
     def to_subject(self, image: ImageLike, *, labels: bool = False) -> np.ndarray:
-        """Carry an image or label map on the template's grid onto the subject's.
+        """Carry an image or label map on the template's grid onto the subject's. Channels stay as in `to_template`.
 
         Parameters
         ----------
@@ -279,11 +280,10 @@ class Registration:
         array
             On the subject's grid. Where the other does not reach it is NaN, or 0 in a label map.
         """
-        grid = self._fitted.frame.grid
-        other = self._read(image, labels, grid)
-        if not other.grid.matches(grid):
-            raise InputError(f"{other.name}: does not lie on the template's grid")
-        return self._transform.to_subject(other.data, labels=labels)
+        data, grid, name = self._read(image, labels, self._fitted.frame.grid)
+        if not grid.matches(self._fitted.frame.grid):
+            raise InputError(f"{name}: does not lie on the template's grid")
+        return _channels_last(self._transform.to_subject(data, labels=labels), grid)
 
     def points_to_template(self, points: PointsLike) -> Any:
         """Carry points of this subject onto the template.
@@ -378,11 +378,15 @@ class Registration:
         names = ["folded_fraction", "volumes", "deviation_rms"] + ["_volume_draws"] * bool(len(self._matched.draws))
         return replace(self._matched, measures={name: getattr(self, name) for name in names})
 
-    @staticmethod
-    def _read(image: ImageLike, labels: bool, grid: Grid) -> Image:
-        other = read_label_map(image) if labels else read_image(image)
-        if other.kind == "array" and other.grid.shape == grid.shape:
-            return Image(other.data, grid, other.name)
-        if other.kind == "array" or other.grid.ndim != grid.ndim:
-            raise InputError(f"{other.name}: has shape {other.grid.shape}, where {grid.shape} was expected")
-        return other
+    def _read(self, image: ImageLike, labels: bool, grid: Grid) -> tuple[np.ndarray, Grid, str]:
+        """Its voxels, with any channels first, their grid and its name. An array lies on `grid`."""
+        channels = [None] if labels else channels_in(image, grid.shape, bool(self._fitted.frame.channels))
+        first, *others = (read_label_map(image) if labels else read_image(image, own) for own in channels)
+        if first.grid.shape != grid.shape if first.kind == "array" else first.grid.ndim != grid.ndim:
+            raise InputError(f"{first.name}: has shape {first.grid.shape}, where {grid.shape} was expected")
+        data = first.data if channels == [None] else np.array([own.data for own in (first, *others)])
+        return data, grid if first.kind == "array" else first.grid, first.name
+
+
+def _channels_last(data: np.ndarray, grid: Grid) -> np.ndarray:
+    return np.moveaxis(data, 0, -1) if data.ndim > grid.ndim else data

@@ -12,10 +12,12 @@ from simulated import save_scans, simulate, two_kinds
 
 import amala
 from amala.cli import main
+from amala.estimators.base import fit_of
 from amala.imaging.alignment.rigid import rigid_motion
 from amala.io.inputs.sources import read_image
+from amala.models.template.appearance.temperature import temperature_from
 
-pytestmark = pytest.mark.filterwarnings("ignore:Still changing")
+pytestmark = pytest.mark.filterwarnings("ignore:Still changing", "ignore:There were too few")
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +60,35 @@ def test_copies_of_a_channel_count_once():
     assert three == pytest.approx(one, rel=0.2)
 
 
+@pytest.mark.parametrize(("slopes", "expected"), [([9, 1], [1, 9]), ([1, 9], [1, 9**0.3])])
+def test_a_channel_with_smoother_residuals_than_the_clearest_counts_by_its_effective_voxels(pair, slopes, expected):
+    """With a correlation of 0.5 along each of two axes, nine voxels are worth one."""
+    likelihood = fit_of(amala.Atlas(channel="all", n_iter=2).fit(pair[1][:3])).fitted.parameters.likelihood
+    sums = [[[1, 1], [weight, weight], [r, 1], [r, 1]] for weight, r in zip(slopes, (0, 0.5), strict=True)]
+    temperature, cautions = temperature_from(likelihood, {"residuals": np.array(sums), "forces": np.eye(2)})
+    np.testing.assert_allclose(temperature * cautions, expected)
+
+
+def test_all_channels_are_carried_either_way(pair):
+    images = pair[1][:6]
+    atlas = amala.Atlas(channel="all", n_iter=4, random_state=0).fit(images)
+    [one] = atlas.register(images[0])
+    np.testing.assert_array_equal(one.to_template(images[0]), one.warped)
+    back = one.to_subject(atlas.template_)
+    np.testing.assert_array_equal(back[..., 1], one.to_subject(atlas.template_[..., 1]))
+    assert np.nanstd(back[..., 0] - images[0, ..., 0]) < 0.5 * np.std(atlas.template_[..., 0] - images[0, ..., 0])
+
+
+def test_time_points_are_carried_from_the_command_line(two_scans, tmp_path):
+    folder, truth, _ = two_scans
+    save_scans(tmp_path / "series", [truth.images[0][..., None] * [1, 2, 4]])
+    amala.Atlas(n_iter=2, random_state=0).fit(folder / "t1").save(atlas := tmp_path / "atlas.npz")
+    arguments = ["register", atlas, folder / "t1/s0.nii.gz", "--carry", tmp_path / "series", "-o", tmp_path / "out"]
+    assert main(list(map(str, arguments))) == 0
+    warped, carried = (nibabel.load(tmp_path / f"out/s0_{name}.nii.gz").get_fdata() for name in ("warped", "carried"))
+    np.testing.assert_allclose(carried, np.nan_to_num(warped)[..., None] * [1, 2, 4], atol=0.01)
+
+
 def test_channels_that_each_show_a_part_gain_even_if_most_subjects_lack_one():
     (images, labels), (new, truths) = complementary(18, 0, side=48), complementary(8, 1, side=48)
     gaps = images.copy()
@@ -98,6 +129,9 @@ def test_colour_is_grey_unless_it_is_asked_for(tmp_path):
     assert main(["register", str(atlas), str(tmp_path / "images/p0.png"), "-o", str(out)]) == 0
     assert tifffile.imread(out / "p0_warped.tif").shape == (3, 64, 64)
     assert np.mean(np.array(Image.open(out / "p0_labels.png")) == labels[0]) > 0.98
+    [one] = amala.load(atlas).register(tmp_path / "images/p0.png")
+    np.testing.assert_array_equal(one.to_template(tmp_path / "images/p0.png"), one.warped)
+    assert one.to_subject(atlas / "template.tif").shape == (64, 64, 3)
     assert main(["sample", str(atlas), "-n", "1", "--noise", "-o", str(out)]) == 0
 
 

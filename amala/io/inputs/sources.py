@@ -280,6 +280,16 @@ def read_image(image: ImageLike, channel: int | None = None) -> Image:
     return Source(entry.stem, entry, channel=channel)._read()
 
 
+def channels_in(image: ImageLike, shape: tuple[int, ...], keeps_colour: bool) -> Sequence[int | None]:
+    """What to ask `read_image` for, to get all of it. An array with channels has `shape` and one axis more."""
+    if isinstance(image, np.ndarray):
+        return range(image.shape[-1]) if image.shape[:-1] == shape else [None]
+    stored = Lister(ndim=3).single(image).open()
+    if stored.is_colour or stored.palette is not None:
+        return range(3) if keeps_colour else [None]
+    return range(stored.n_channels) if stored.n_channels > 1 else [None]
+
+
 def read_reference(image: ImageLike) -> Image:
     """Of several channels, such as another atlas's template has, the first."""
     stored = Lister(ndim=3).single(image).open()
