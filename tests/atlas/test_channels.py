@@ -61,7 +61,7 @@ def test_copies_of_a_channel_count_once():
 
 
 @pytest.mark.parametrize(("slopes", "expected"), [([9, 1], [1, 9]), ([1, 9], [1, 9**0.3])])
-def test_a_channel_with_smoother_residuals_than_the_clearest_counts_by_its_effective_voxels(pair, slopes, expected):
+def test_a_channel_with_smoother_residuals_than_the_best_counts_by_its_effective_voxels(pair, slopes, expected):
     """With a correlation of 0.5 along each of two axes, nine voxels are worth one."""
     likelihood = fit_of(amala.Atlas(channel="all", n_iter=2).fit(pair[1][:3])).fitted.parameters.likelihood
     sums = [[[1, 1], [weight, weight], [r, 1], [r, 1]] for weight, r in zip(slopes, (0, 0.5), strict=True)]

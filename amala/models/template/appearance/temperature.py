@@ -49,9 +49,9 @@ def temperature_from(likelihood: Likelihood, sums: Statistics) -> tuple[float, n
     if not settings.channels:
         return float(found), 1.0
     is_seen = everywhere > 0
-    # Only the common level runs away. Beyond that of the channel with the clearest edges, correlation counts in full.
-    clarity = is_seen * sums["residuals"][:, 1, 1] / np.maximum(sums["residuals"][:, 0, 0], 1e-30)
-    excess = np.maximum(spread / spread[clarity.argmax()], 1)
+    # Only the common level runs away. Beyond that of the most informative channel, correlation counts in full.
+    information = is_seen * sums["residuals"][:, 1, 1] / np.maximum(found * sums["residuals"][:, 0, 0], 1e-30)
+    excess = np.maximum(spread / spread[information.argmax()], 1)
     found = np.minimum(found * excess ** (1 - settings.temperature_power), settings.most_temperature)
     mean = float(np.exp(np.log(found).sum() / max(is_seen.sum(), 1)))
     cautions = np.where(is_seen, found / mean, 1)
