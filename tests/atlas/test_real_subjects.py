@@ -1,5 +1,7 @@
 """Default fits on real scans, against the reference labels of subjects that they have not seen."""
 
+import warnings
+
 import numpy as np
 import pytest
 from common import reference_labels
@@ -53,8 +55,9 @@ def test_samples_vary_as_subjects_do(case):
     assert ratios.min() > 0.8 and ratios.max() < 1.25
 
 
-@pytest.mark.filterwarnings("ignore:The chain froze for 1 of")  # as one may in so few steps
 def test_the_order_of_files_chooses_neither_frame_nor_grey_scale(real_data):
+    # One may, in so few steps. The module's mark would outrank a mark on this test.
+    warnings.filterwarnings("ignore", "The chain froze for 1 of")
     files = sorted((real_data / "callosum/train/images").iterdir())[:24]
     one, other = (amala.Atlas(random_state=0, n_iter=6).fit(order) for order in (files, files[7::-1] + files[8:]))
     np.testing.assert_allclose(one.mean_, other.mean_, atol=0.01 * np.ptp(one.mean_))
