@@ -52,3 +52,8 @@ def dot(first: np.ndarray, second: np.ndarray) -> float:
     first, second, whole = first.ravel(), second.ravel(), first.size // _RUN * _RUN
     runs = np.vecdot(first[:whole].reshape(-1, _RUN), second[:whole].reshape(-1, _RUN))
     return float(runs.sum(dtype=float) + first[whole:].astype(float) @ second[whole:])
+
+
+def inner_products(rows: np.ndarray) -> np.ndarray:
+    """rows @ rows.T in float32, which NumPy would leave to ssyrk. OpenBLAS 0.3.31's is wrong on ARM with SME."""
+    return np.asarray(rows @ rows.copy().T)

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from amala._arrays import bounding_box, evenly_spaced
+from amala._arrays import bounding_box, evenly_spaced, inner_products
 from amala.imaging import defaults
 from amala.imaging.image import Image
 from amala.imaging.marks import Mask, marks_in
@@ -116,7 +116,7 @@ def _is_straight(fill: Mask, rest: Mask) -> bool:
         return False
     some = slice(None, None, np.count_nonzero(is_edge) // 400 + 1)
     normals, weights = (slopes[is_edge] / weights[is_edge, None])[some], weights[is_edge][some]
-    are_parallel = np.abs(normals @ normals.T) > math.cos(defaults.STRAIGHT_ANGLE)
+    are_parallel = np.abs(inner_products(normals)) > math.cos(defaults.STRAIGHT_ANGLE)
     left = weights / weights.sum()
     for _ in range(fill.ndim):
         left = left * ~are_parallel[np.argmax(are_parallel @ left)]

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from amala._arrays import evenly_spaced
+from amala._arrays import evenly_spaced, inner_products
 from amala.imaging.alignment.affine import Aligner, MeanLevel, centred_pose, correlation, motions
 from amala.imaging.alignment.extent import SIDES, Extent, Matrix, common_box
 from amala.imaging.alignment.lattice import centred_lattice, typical_axes
@@ -174,7 +174,7 @@ class GroupwiseAligner:
         """The correlation of each member with each."""
         stack = np.nan_to_num(self._finest).reshape(len(self.members), -1)
         stack /= np.maximum(np.linalg.norm(stack, axis=1, keepdims=True), 1e-9)
-        return np.asarray(stack @ stack.T)
+        return inner_products(stack)
 
     def likeness_where_seen(self) -> Matrix:
         """The same over what both show, so that a part is like the whole that it was cut from."""

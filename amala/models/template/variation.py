@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from amala._arrays import Arrays
+from amala._arrays import Arrays, inner_products
 from amala._digits import shortened
 from amala.models.template.prior import Prior
 from amala.models.template.resolution import Resolution
@@ -105,7 +105,7 @@ class Variation:
         rough = linear.coefficients(np.pad(self.rough, (m, 0))[None])[0].sum(axis=0)
         # The dense block's part is a quadratic form in the products of two basis functions.
         same_axis = np.equal.outer(linear.axis[:m], linear.axis[:m])
-        dense = np.bincount(products.slots[same_axis], (self.root @ self.root.T)[same_axis], products.n_sums)
+        dense = np.bincount(products.slots[same_axis], inner_products(self.root)[same_axis], products.n_sums)
         variance = products.diagonal.transposed()(rough, n_threads)
         variance += products.dense.transposed()(dense.reshape(products.dense.shape), n_threads)
         for batch in self.resolution.batches(len(self.loadings)):
