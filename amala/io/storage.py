@@ -43,6 +43,14 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
             with partial.open("rb+") as stream:
                 os.fsync(stream.fileno())
             partial.replace(path)
+    except Exception as error:
+        # A writer that is interrupted may then fail to close, as zipfile does. The interrupt is what happened.
+        cause = error.__context__
+        while isinstance(cause, Exception):
+            cause = cause.__context__
+        if isinstance(cause, KeyboardInterrupt):
+            raise cause from None
+        raise
     finally:
         with suppress(OSError):
             partial.unlink()

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import zipfile
 
 import numpy as np
 import pytest
@@ -135,3 +136,16 @@ def test_names_stay_text_in_a_table(tmp_path):
         rows = list(csv.DictReader(stream))
     assert [row["name"] for row in rows] == ["'=1+1", "'-a", "'@b", "'\t+c", names[-1]]
     assert {row["score"] for row in rows} == {"-0.5"}
+
+
+def test_an_interrupt_is_not_hidden_by_a_writer_that_then_cannot_close(tmp_path):
+    with (
+        pytest.raises(KeyboardInterrupt),
+        atomic_path(tmp_path / "a.zip") as partial,
+        zipfile.ZipFile(partial, "w") as archive,
+    ):
+        member = archive.open("left open", "w")
+        raise KeyboardInterrupt
+    member.close()
+    archive.close()
+    assert not list(tmp_path.iterdir())
